@@ -1,0 +1,1 @@
+"""Ensemble Kalman inversion under equality constraints."""

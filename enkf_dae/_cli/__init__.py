@@ -1,0 +1,1 @@
+"""The `enkf-dae` command."""

@@ -1,0 +1,1 @@
+"""The dynamics layer: span, flow, residual, Jacobian, preconditioner and projection."""

@@ -1,0 +1,1 @@
+"""Reading arrays and problems from the files that users bring."""

@@ -1,0 +1,1 @@
+"""The integrator layer: one file for each method, behind the protocol in `protocol`."""

@@ -1,0 +1,1 @@
+"""The problem layer: forward model, noise, constraints and every input check."""

@@ -1,0 +1,1 @@
+"""The run layer: the time loop, its stopping rules, its result and its checkpoints."""
