@@ -1,0 +1,32 @@
+"""The variable that the integrators advance: ``s = log(1 + t/τ)``, or t itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+#: How fast the stabilised constraint error decays, per unit of log time. It must outrun the ensemble's
+#: own collapse, which is 1/t across a curved constraint.
+STABILIZATION = 3.0
+
+
+@dataclass(frozen=True)
+class Clock:
+    tau: float
+    logarithmic: bool = True
+
+    def of(self, t: float) -> float:
+        """Return s."""
+        return math.log1p(t / self.tau) if self.logarithmic else t
+
+    def time(self, s: float) -> float:
+        """Return t."""
+        return self.tau * math.expm1(s) if self.logarithmic else s
+
+    def speed(self, s: float) -> float:
+        """Return dt/ds."""
+        return self.tau * math.exp(s) if self.logarithmic else 1.0
+
+    def decay(self, s: float) -> float:
+        """Return the rate of stabilisation per unit of s."""
+        return STABILIZATION if self.logarithmic else STABILIZATION / (s + self.tau)

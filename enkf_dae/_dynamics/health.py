@@ -1,0 +1,30 @@
+"""Decide whether a state can be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._problem.checks import EPS, Array
+from .._problem.rows import solve_each
+from .flow import Point, smallest_eigenvalues
+
+
+def multiplier_uncertainty(point: Point) -> Array:
+    """Estimate, for each member, the relative error in λ that rounding alone causes.
+
+    The multipliers depend on the ensemble's spread across the constraints, ``√S_j``. When that
+    comes down to the rounding error of the members, the index-1 condition is lost.
+    """
+    rows = point.rows
+    across = np.sqrt(np.maximum(point.schur.diagonal(axis1=1, axis2=2), 0.0))
+    independence = np.maximum(smallest_eigenvalues(point.schur, across), 0.0)
+    lengths = np.sqrt(rows.gather(np.vecdot(point.normals, point.normals)))
+    noise = EPS * (rows.reach + np.abs(point.covariance.mean).max())
+    noise = noise + np.sqrt(rows.blur**2 @ point.covariance.inflated.diagonal())
+    error = (noise * lengths / across).max(axis=1) / np.sqrt(independence) + EPS / independence
+    return np.nan_to_num(error, nan=np.inf)
+
+
+def relative_drift(point: Point, values: Array) -> Array:
+    """Return each member's distance from the constraints, in units of the ensemble's spread across them."""
+    return np.sqrt(np.abs(np.vecdot(values, solve_each(point.schur, values))))

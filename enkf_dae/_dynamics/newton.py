@@ -1,0 +1,160 @@
+"""The linear algebra of an implicit step, refreshed no more often than it needs to be.
+
+Everything here affects only how fast Newton's method converges, never what it converges to.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._problem.calls import BadValue
+from .._problem.checks import Array
+from .data import CallableFit, LinearFit
+from .jacobian import Derivatives, Jacobian
+from .preconditioner import Blocks, Preconditioner
+from .system import Iterate, System
+
+#: Up to this J r³, every member gets its own Hessians and its own block.
+_SMALL = 2e6
+#: M = cj I serves until the fastest rate, over cj, passes this, or GMRES needs this many products.
+_STIFF, _MANY_PRODUCTS = 1.0, 6
+#: The shared block is factored again when φ / cj has changed by this factor.
+_STALE = 1.6
+#: A step that has used this many residuals is missing the model's curvature.
+_STRUGGLING = 5
+#: Stored derivatives serve for this many steps, and for members this many initial spreads apart.
+_OLD, _NEAR = 10, 1e-2
+_RELAXATIONS = 4
+
+
+class Newton:
+    """The residual at the integrator's latest iterate, and the Jacobian and preconditioner there.
+
+    For a callable model the Jacobian uses the ensemble's own linearisation, or the derivatives that
+    inflation has computed anyway, so that a product never runs the model.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, self._stats = system, system.flow.stats
+        members, rank = system.flow.span.x0.shape
+        self._each = members * rank**3 <= _SMALL
+        self._sampled = members if self._each else 1
+        self._derivatives: Derivatives | None = None
+        self._blocks: Blocks | None = None
+        self._ratio, self._products, self._residuals, self._age = 0.0, 0, 0, 0
+        self._stiff = self._curved = False
+        self._curved_at: Array | None = None
+        self._curvatures: Array | None = None
+        self._jacobian: Jacobian | None = None
+        self._preconditioner: Preconditioner | None = None
+
+    def residual(self, s: float, z: Array, zp: Array, out: Array) -> Array:
+        """Move to a new iterate, and write its residual into `out`. Raises BadValue."""
+        self._stats.residuals += 1
+        self._residuals += 1
+        self._stiff |= self._products >= _MANY_PRODUCTS
+        self._jacobian = self._preconditioner = None
+        self._products = 0
+        self.at: Iterate = self.system.residual(s, z, zp, out)
+        return out
+
+    def accept(self) -> None:
+        """Note that a step is over."""
+        self._residuals, self._age = 0, self._age + 1
+        if self._age >= _OLD:
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Drop the stored derivatives, because the integrator finds them stale."""
+        self._derivatives = self._blocks = self._jacobian = self._preconditioner = None
+        self._curved |= self._residuals >= _STRUGGLING
+
+    def product(self, v: Array, cj: float, out: Array) -> Array:
+        """Write the Jacobian's product with v into `out`."""
+        self._stats.jacobian_products += 1
+        self._products += 1
+        if self._jacobian is None:
+            self._jacobian = Jacobian(self.system, self.at, self._current_derivatives())
+        return self._jacobian.times(v, cj, out)
+
+    def matrix(self, cj: float) -> Array:
+        """Return the Jacobian, assembled from fresh derivatives."""
+        self._stats.jacobians += 1
+        self.refresh()
+        return Jacobian(self.system, self.at, self._current_derivatives()).assemble(cj)
+
+    def precondition(self, right: Array, cj: float, out: Array) -> Array:
+        """Write the preconditioner's solution for `right` into `out`."""
+        if self._preconditioner is None:
+            self._preconditioner = Preconditioner(self.system, self.at, cj, self._current_blocks(cj))
+        return self._preconditioner.solve(right, out)
+
+    def relax(self, s: float, z: Array, h: float) -> tuple[Array, Array] | None:
+        """Return z and z' on the slow manifold of a stiff flow, or None if Newton's method fails.
+
+        A state from an earlier integration is off that manifold by its tolerance, and its velocity is
+        then all fast transient. Two implicit Euler steps of length h damp that; the line through them
+        leads back to s.
+        """
+        states, buffer, path = self.system.states, np.empty(len(z)), [z]
+        for end in (s + h, s + 2 * h):
+            z, sizes = z.copy(), []
+            for _ in range(_RELAXATIONS):
+                self.residual(end, z, (z - path[-1]) / h, buffer)
+                change = self.precondition(buffer.copy(), 1 / h, buffer)
+                z -= change
+                sizes.append(np.abs(change[:states]).max())
+            if not sizes[-1] <= max(0.1 * sizes[0], h**2):
+                return None
+            path.append(z)
+        self.accept()
+        rate = (path[2] - path[1]) / h
+        rate[states:] = 0.0
+        return path[1] - h * rate, rate
+
+    def _current_blocks(self, cj: float) -> Blocks | None:
+        ratio = self.at.speed / cj
+        self._stiff = self._stiff or ratio * self._fastest_rate() > _STIFF
+        if not self._stiff:
+            return None
+        if self._blocks is None or self._each or not 1 / _STALE < ratio / self._ratio < _STALE:
+            self._stats.factorizations += 1
+            self._blocks = Blocks.at(self.at, self._current_derivatives(), cj, self._each)
+            self._ratio = ratio
+        return self._blocks
+
+    def _fastest_rate(self) -> float:
+        """Estimate the data term's rate from a diagonal."""
+        point = self.at.point
+        if isinstance(point.fit, LinearFit):
+            return float((point.fit.data.curvature * point.covariance.inflated.diagonal()).max())
+        return 0.0 if point.fit.slopes is None else float(np.inf)
+
+    def _current_derivatives(self) -> Derivatives:
+        if self._derivatives is None:
+            point, fit, self._age = self.at.point, self.at.point.fit, 0
+            hessians = np.nan_to_num(point.rows.hessians(point.x[: self._sampled]), posinf=0, neginf=0)
+            if isinstance(fit, LinearFit):
+                self._derivatives = Derivatives(hessians)
+            elif fit.slopes is None:
+                self._derivatives = Derivatives(hessians, slopes=fit.ensemble_slopes())
+            else:
+                self._derivatives = Derivatives(hessians, curvatures=self._model_curvatures(fit))
+        return self._derivatives
+
+    def _model_curvatures(self, fit: CallableFit) -> Array | None:
+        """Return the term that Gauss-Newton lacks, which costs model runs.
+
+        Once the members have merged, one of them serves all. Before that, it is computed only if
+        Newton's method has been seen to need it. It is kept while the members rest.
+        """
+        x = self.at.point.x
+        merged = np.abs(self.at.point.covariance.deviations).max() < _NEAR
+        if self._curved_at is None or np.abs(x - self._curved_at).max() > _NEAR:
+            self._curved_at = self._curvatures = None
+            if merged or self._curved:
+                with suppress(BadValue):
+                    self._curved_at, self._curvatures = x, fit.curvatures(1 if merged else self._sampled)
+        return self._curvatures

@@ -1,0 +1,30 @@
+"""The paper's two discrete schemes. Each returns the new members and λ, or None if it finds no root."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._problem.checks import Array
+from .flow import Point
+from .nearest import Root, nearest_feasible
+
+
+def imex_step(point: Point, dt: float) -> Root | None:
+    """Take the covariance and the data term at the old state, and the constraint at the new one."""
+    return _constrain(point, point.x + dt * point.drive, point.covariance.factor(), dt)
+
+
+def kalman_step(point: Point, dt: float) -> Root | None:
+    """Take the Kalman update for the noise covariance over `dt`, then constrain it in the posterior's metric."""
+    root_count = np.sqrt(len(point.x))
+    residuals, deviations = point.fit.residuals, point.covariance.deviations / root_count
+    left, gains, right = np.linalg.svd((residuals - residuals.mean(axis=0)) / root_count, full_matrices=False)
+    moves, information = left.T @ deviations, 1 + dt * gains**2
+    target = point.x - (residuals @ right.T * (dt * gains / information)) @ moves
+    posterior = deviations - (left * (1 - information**-0.5)) @ moves
+    return _constrain(point, target, np.linalg.qr(posterior, mode="r"), dt)
+
+
+def _constrain(point: Point, target: Array, factor: Array, dt: float) -> Root | None:
+    root = nearest_feasible(point.rows, point.x, target, factor)
+    return None if root is None else (root[0], root[1] / dt)

@@ -1,0 +1,81 @@
+"""Coordinates in the affine span of the initial ensemble, which the members never leave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .._problem.checks import EPS, Array
+from .._problem.frame import Frame, typical_spread
+from .._problem.memory import require_memory
+from .._problem.start import Start, require_spread
+
+
+@dataclass(frozen=True)
+class Span:
+    """A frame of the span, and the initial members x0 (J, r) in it.
+
+    Every coordinate has mean zero and variance one at the start.
+    """
+
+    frame: Frame
+    x0: Array
+
+    @classmethod
+    def of(cls, start: Start) -> Span:
+        """Find the span's principal axes, with each unknown measured by its own spread."""
+        u = start.members
+        origin = u[0] + (u - u[0]).mean(axis=0)
+        deviations = u - origin
+        spread, size = typical_spread(u), np.abs(u).max(axis=0)
+        # The floor stops the rounding errors of a nearly constant unknown from counting as spread.
+        units = np.maximum(spread, 1e-4 * size) * np.sqrt(len(u))
+        noise = 30 * EPS * np.sqrt(len(u)) * np.linalg.norm(size / units)
+        noise += 4 * np.linalg.norm((u - start.given) / units)
+        scaled = deviations / units
+        if u.shape[1] > 2 * len(u):
+            scaled = np.linalg.qr(scaled.T, mode="r").T
+        vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
+        rank = min(int((values > noise).sum()), len(u) - 1)
+        require_spread(rank > 0)
+        x0 = np.sqrt(len(u)) * vectors[:, :rank]
+        return cls(Frame(origin, (x0.T / len(u)) @ deviations, spread), x0)
+
+    def transformed(self, forward: Array, inverse: Array) -> Span:
+        """Return the same span in the coordinates ``x @ forward``."""
+        return Span(replace(self.frame, basis=inverse @ self.frame.basis), self.x0 @ forward)
+
+    def completed(self) -> Span:
+        """Add the axes outside the span, along which the members do not differ yet."""
+        frame = self.frame
+        require_memory(
+            4.0 * len(frame.origin) ** 2, "A perturbation that leaves the span", "Use fewer unknowns."
+        )
+        scaled = frame.basis / frame.spread
+        others = linalg.qr(scaled.T)[0][:, frame.rank :].T * frame.spread
+        x0 = np.pad(self.x0, ((0, 0), (0, len(others))))
+        return Span(replace(frame, basis=np.vstack([frame.basis, others])), x0)
+
+    def dual_basis(self) -> Array:
+        """Return the (d, r) matrix that takes displacements of the unknowns to coordinates."""
+        q, triangle = np.linalg.qr((self.frame.basis / self.frame.spread).T)
+        return linalg.solve_triangular(triangle, q.T).T / self.frame.spread[:, None]
+
+    def coordinates(self, u: Array) -> Array:
+        """Return the coordinates of members that lie in the span."""
+        return (u - self.frame.origin) @ self.dual_basis()
+
+    def error_units(self) -> Array:
+        """Return the error in each coordinate that counts as one initial spread.
+
+        Integrators average errors over the coordinates. Axes that carry more than their share of the
+        ensemble's variance get a smaller unit, so the average also bounds the error in the unknowns.
+        """
+        shares = ((self.frame.basis / self.frame.spread) ** 2).sum(axis=1)
+        return np.maximum(1.0, shares / shares.mean()) ** -0.5
+
+    def tolerances(self, atol: Array) -> Array:
+        """Return the error in each coordinate that keeps every unknown within `atol` (d,)."""
+        return 1 / (np.abs(self.frame.basis) / atol).max(axis=1) / np.sqrt(self.frame.rank)

@@ -1,0 +1,99 @@
+"""The paper's first-order implicit-explicit scheme."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from .._dynamics.flow import Flow, Point
+from .._dynamics.schemes import imex_step
+from .._problem import checks
+from .._problem.calls import BadValue
+from .._problem.checks import Array
+from .protocol import Leg, Method, Observer, State, Step, StepFailure
+
+_MOST_HALVINGS = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class IMEX(Method):
+    """The paper's scheme: the covariance and the data term explicit, the constraint implicit.
+
+    First order, with no error control, so `rtol` and `atol` do not apply. Every step is feasible to
+    rounding error. A step that finds no root for its multipliers is halved, and counted in
+    ``stats.halvings``. It is a reference to compare with: at the paper's step, errors are of order 0.1.
+
+    Parameters
+    ----------
+    step_fraction : float, optional
+        The step is this over ρ(C GᵀΓG), which is ρ(C_ww Γ) for a callable model. The default is the
+        paper's, 1.
+    dt : float, optional
+        A fixed step instead.
+    max_steps : int, optional
+        End with the status ``step_limit`` after this many steps.
+
+    References
+    ----------
+    Herty and Visconti, Continuous Limits for Constrained Ensemble Kalman Filter, section 4.
+    """
+
+    name: ClassVar[str] = "imex"
+
+    step_fraction: float | None = None
+    dt: float | None = None
+    max_steps: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.step_fraction is not None and self.dt is not None:
+            raise ValueError("Give IMEX either step_fraction or dt, not both.")
+        option = "step_fraction" if self.dt is None else "dt"
+        given = getattr(self, option)
+        object.__setattr__(self, option, checks.number(1.0 if given is None else given, option))
+
+    def _check(self, flow: Flow, perturbed: bool) -> None:
+        super()._check(flow, perturbed)
+        if flow.closure == "frozen":
+            raise ValueError(
+                "Method 'imex' solves for the multipliers, so they cannot be frozen; use 'dop853'."
+            )
+
+    def _march(self, leg: Leg, observer: Observer) -> None:
+        t, point = leg.t, leg.point
+        while True:
+            remaining, wanted = leg.t_final - t, self._step_size(point)
+            dt, new, multipliers = _advance(
+                leg.flow, point, remaining if remaining < wanted * (1 + 1e-6) else wanted, observer
+            )
+            end = leg.t_final if dt == remaining else t + dt
+            line = partial(_interpolate, t, point.x, end, new.x, multipliers)
+            if not observer.accept(Step(end, (new.x, multipliers), new, line)):
+                return
+            t, point = end, new
+
+    def _step_size(self, point: Point) -> float:
+        if self.step_fraction is None:
+            assert self.dt is not None
+            return self.dt
+        return self.step_fraction / max(point.fit.rate(), 1e-300)
+
+
+def _advance(flow: Flow, point: Point, dt: float, observer: Observer) -> tuple[float, Point, Array]:
+    """Take the step dt, halved as often as it takes to find a root at which the model is finite."""
+    for _ in range(_MOST_HALVINGS):
+        root = imex_step(point, dt)
+        if root is not None:
+            try:
+                flow.stats.residuals += 1
+                return dt, flow.at(root[0]), root[1]
+            except BadValue as error:
+                observer.reject(error)
+        flow.stats.halvings += 1
+        dt /= 2
+    raise StepFailure(f"the multipliers have no root, even with the step halved {_MOST_HALVINGS} times.")
+
+
+def _interpolate(start: float, old: Array, end: float, new: Array, multipliers: Array, t: float) -> State:
+    return old + (t - start) / (end - start) * (new - old), multipliers

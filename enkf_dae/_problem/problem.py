@@ -1,0 +1,163 @@
+"""The inverse problem that a user states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from . import checks, projection
+from .checks import Array
+from .constraints import as_constraints, unknowns_of
+from .frame import Frame, typical_spread
+from .noise import Whitener
+from .rows import Stack
+
+
+class Problem:
+    """Find u with ``forward(u) ≈ data`` subject to equality constraints ``A(u) = 0``.
+
+    The objective is ``Φ(u) = ½ ‖data - forward(u)‖²``, weighted by the inverse noise covariance.
+    Arrays are copied as float64, and no input is ever modified.
+
+    Parameters
+    ----------
+    forward : (K, d) array, sparse matrix or LinearOperator, or callable
+        The model G. A callable maps (d,) to (K,), and must give the same output for the same input.
+    data : (K,) array
+        The observations y.
+    noise_std : float or (K,) array, optional
+        Standard deviation of independent noise. Give this or `noise_cov`.
+    noise_cov : (K, K) array, optional
+        Positive definite covariance of the noise.
+    constraint : constraint or list of constraints, optional
+        `LinearEquality`, `QuadraticEquality`, `NonlinearEquality`, or SciPy's `LinearConstraint` and
+        `NonlinearConstraint` with ``lb == ub``. Multipliers follow the order of their rows.
+    forward_jac : callable, optional
+        Maps one member (d,) to the (K, d) Jacobian of a callable `forward`. Inflation, the exact
+        Jacobian of `EnsembleDAE` and KKT residuals use it, or else central differences.
+    vectorized : bool, optional
+        If True, `forward` maps (n, d) to (n, K) for any n.
+    prior_mean : (d,) array, optional
+        Adds the Tikhonov term ``½ ‖u - prior_mean‖²``, weighted by the inverse prior covariance, to Φ.
+    prior_std : float or (d,) array, optional
+        Standard deviation of an independent prior. With `prior_mean`, give this or `prior_cov`.
+    prior_cov : (d, d) array, optional
+        Positive definite covariance of the prior.
+
+    Attributes
+    ----------
+    data : (K,) array
+    constraints : tuple
+    dimension : int or None
+        The number of unknowns, or None if only callables are given and the ensemble decides it.
+    is_linear : bool
+        Whether `forward` is a matrix or an operator.
+    """
+
+    def __init__(
+        self,
+        forward: Any,
+        data: ArrayLike,
+        *,
+        noise_std: ArrayLike | None = None,
+        noise_cov: ArrayLike | None = None,
+        constraint: Any = None,
+        forward_jac: Callable[[Array], Any] | None = None,
+        vectorized: bool = False,
+        prior_mean: ArrayLike | None = None,
+        prior_std: ArrayLike | None = None,
+        prior_cov: ArrayLike | None = None,
+    ) -> None:
+        self.data = checks.vector(data, "data")
+        self.is_linear = isinstance(forward, LinearOperator) or not callable(forward)
+        self.forward = forward if callable(forward) else checks.matrix(forward, "forward")
+        checks.function(forward_jac, "forward_jac")
+        self.forward_jac = forward_jac
+        self.vectorized = checks.flag(vectorized, "vectorized")
+        if self.is_linear:
+            self._check_linear_model()
+        self._noise = Whitener(noise_std, noise_cov, self.data.size, "noise")
+        self.constraints = as_constraints(constraint)
+        self._prior_mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
+        self.dimension = self._common_dimension()
+        self._prior = None
+        if self._prior_mean is not None:
+            self._prior = Whitener(prior_std, prior_cov, self._prior_mean.size, "prior")
+        elif prior_std is not None or prior_cov is not None:
+            raise ValueError("prior_std and prior_cov need prior_mean, a vector with one entry per unknown.")
+
+    def project(self, samples: ArrayLike, *, scale: ArrayLike | None = None) -> Array:
+        """Return feasible members near `samples`.
+
+        Each sample moves along the constraints' normals until they hold to rounding error. For planes
+        and spheres that is the nearest feasible point.
+
+        Parameters
+        ----------
+        samples : (J, d) or (d,) array
+        scale : float or (d,) array, optional
+            The unit in which each unknown's move is measured. The default is the samples' own spread,
+            which makes the result independent of units. ``scale=1`` gives the Euclidean projection.
+
+        Returns
+        -------
+        array
+            With the shape of `samples`.
+
+        Raises
+        ------
+        ValueError
+            If a constraint cannot be met; the message names it.
+        """
+        single = checks.as_floats(samples, "samples").ndim == 1
+        u = checks.members([samples] if single else samples, "samples", self.dimension)
+        units = typical_spread(u) if scale is None else checks.positive_vector(scale, "scale", u.shape[1])
+        try:
+            with np.errstate(all="ignore"):
+                u = projection.project(self.constraints, u, units) if self.constraints else u
+        except projection.Unmet as error:
+            raise ValueError(
+                f"The constraints cannot be met: {error}. Check that they have a common solution, "
+                "and draw samples closer to it."
+            ) from None
+        return u[0] if single else u
+
+    def constraint_values(self, members: ArrayLike) -> Array:
+        """Return A(u): shape (J, m) for members (J, d), or (m,) for one member (d,)."""
+        single = checks.as_floats(members, "members").ndim == 1
+        u = checks.members([members] if single else members, "members", self.dimension)
+        values = Stack.of(self.constraints, Frame.scaling(np.ones(u.shape[1])), u[0]).values(u)
+        return values[0] if single else values
+
+    def __repr__(self) -> str:
+        kind = "linear" if self.is_linear else "callable"
+        return (
+            f"Problem({kind} model, {self.data.size} data, {self.dimension or 'any number of'} unknowns, "
+            f"constraints={list(self.constraints)})"
+        )
+
+    def _check_linear_model(self) -> None:
+        rows, columns = self.forward.shape
+        if rows != self.data.size:
+            cure = "It looks transposed." if columns == self.data.size else "It needs one row per datum."
+            raise ValueError(
+                f"forward has shape {(rows, columns)}, but data has {self.data.size} entries. {cure}"
+            )
+        if self.forward_jac is not None or self.vectorized:
+            raise ValueError("forward_jac and vectorized apply only to a callable forward; leave them out.")
+
+    def _common_dimension(self) -> int | None:
+        claims = {f"constraint {i}": unknowns_of(c) for i, c in enumerate(self.constraints)}
+        claims["forward"] = self.forward.shape[1] if self.is_linear else None
+        claims["prior_mean"] = None if self._prior_mean is None else self._prior_mean.size
+        known = {name: size for name, size in claims.items() if size is not None}
+        if len(set(known.values())) > 1:
+            sizes = ", ".join(f"{name} has {size}" for name, size in known.items())
+            raise ValueError(
+                f"The arguments disagree on the number of unknowns: {sizes}. Check their shapes."
+            )
+        return next(iter(known.values()), None)

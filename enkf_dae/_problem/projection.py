@@ -1,0 +1,124 @@
+"""Move samples onto the constraint set by damped Gauss-Newton steps of least norm."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .checks import EPS, Array
+from .constraints import Constraint
+from .frame import Frame
+from .rows import LinearRows, Stack, along, combine, gram
+
+_ITERATIONS = 100
+_HALVINGS = 30
+_RETRIES = 6
+#: A value this small beside the terms that make it up counts as zero once it stops improving.
+_ACCEPTED = 1e-11
+
+
+class Unmet(Exception):
+    """No feasible point was found for a member."""
+
+
+def project(
+    constraints: Sequence[Constraint], samples: Array, scale: Array, retries: int = _RETRIES
+) -> Array:
+    """Return feasible members near `samples`, with distances measured in units of `scale`."""
+    frame = Frame.scaling(scale)
+    surface = _Surface(Stack.of(constraints, frame, samples[0]))
+    start = surface.onto_plane(samples / scale)
+    x, met = surface.descend(start)
+    for _ in range(retries):
+        if met.all() or not met.any():
+            break
+        # A sample can be caught in a local minimum of |A|. Start it again, halfway to a feasible member.
+        guides = x[met][np.arange((~met).sum()) % met.sum()]
+        start[~met] = (start[~met] + guides) / 2
+        x, met = surface.descend(np.where(met[:, None], x, start))
+    if not met.all():
+        raise Unmet(surface.complaint(x, int(np.argmin(met))))
+    # An unknown that the constraints fix must not keep a spread made of rounding errors.
+    pinned = np.ptp(x, axis=0) <= 1e-13 * np.ptp(samples / scale, axis=0)
+    value = np.median(x[:, pinned], axis=0)
+    x[:, pinned] = np.where(np.abs(value) <= 1e-15 * np.ptp(samples / scale, axis=0)[pinned], 0.0, value)
+    return frame.members(x)
+
+
+class _Surface:
+    """The constraint set: a plane from the linear rows, which all members share, and curved rows in it."""
+
+    def __init__(self, rows: Stack) -> None:
+        self.rows = rows
+        self.flat = [block for block in rows.blocks if isinstance(block, LinearRows)]
+        self.curved = Stack([block for block in rows.blocks if not isinstance(block, LinearRows)])
+        if self.flat:
+            normals = np.vstack([block.normals for block in self.flat])
+            norms = _norms(normals)
+            self.normals = normals / norms[:, None]
+            self.offset = np.concatenate([block.offset for block in self.flat]) / norms
+            self.inverse = np.linalg.pinv(self.normals, rtol=1e-13).T
+
+    def onto_plane(self, x: Array) -> Array:
+        for _ in range(2 if self.flat else 0):
+            x = x - (x @ self.normals.T + self.offset) @ self.inverse
+        return x
+
+    def descend(self, x: Array) -> tuple[Array, np.ndarray]:
+        """Return the improved members, and which of them are feasible."""
+        moving, met = np.ones(len(x), bool), np.ones(len(x), bool)
+        for _ in range(_ITERATIONS if self.curved.count else 0):
+            values, normals = self.curved.evaluate(x)
+            norms, terms = _norms(normals), along(np.abs(normals), np.abs(x))
+            met = (np.abs(values) <= _ACCEPTED * (terms + norms * normals.any(axis=2))).all(axis=1)
+            moving &= (np.abs(values) > EPS * (terms + EPS * norms)).any(axis=1)
+            moving &= np.isfinite(values + terms).all(axis=1)
+            if not moving.any():
+                break
+            step = np.zeros_like(x)
+            step[moving] = self._step((values / norms)[moving], (normals / norms[:, :, None])[moving])
+            x, moving = self._search(x, step, values, norms, moving, met)
+        return x, met & self._on_plane(x).all(axis=1)
+
+    def complaint(self, x: Array, member: int) -> str:
+        """Say which constraint a member fails."""
+        values, normals = self.rows.evaluate(x)
+        distances = np.abs(values[member]) / _norms(normals[member])
+        row = int(np.argmax(np.nan_to_num(distances, nan=np.inf)))
+        return f"{self.rows.describe(row)} stays at {values[member, row]:.3g} for member {member}"
+
+    def _on_plane(self, x: Array) -> np.ndarray:
+        if not self.flat:
+            return np.ones((len(x), 0), bool)
+        terms = (np.abs(x) + 1) @ np.abs(self.normals).T
+        return np.abs(x @ self.normals.T + self.offset) <= _ACCEPTED * terms
+
+    def _step(self, values: Array, normals: Array) -> Array:
+        if self.flat:
+            normals = normals - (normals @ self.normals.T) @ self.inverse
+        sizes, vectors = np.linalg.eigh(gram(normals, normals))
+        weights = np.divide(along(vectors.mT, values), sizes, out=np.zeros_like(sizes), where=sizes > 1e-14)
+        return combine(along(vectors, weights), normals)
+
+    def _search(
+        self, x: Array, step: Array, values: Array, norms: Array, moving: np.ndarray, met: np.ndarray
+    ) -> tuple[Array, np.ndarray]:
+        """Halve each member's step until it brings the member closer. Return the members that moved."""
+        before = np.linalg.norm(values / norms, axis=1)
+        waiting, moved = moving.copy(), np.zeros_like(moving)
+        for _ in range(_HALVINGS):
+            trial = self.onto_plane(x - waiting[:, None] * step)
+            closer = waiting & (np.linalg.norm(self.curved.values(trial) / norms, axis=1) < before)
+            x = np.where(closer[:, None], trial, x)
+            moved |= closer
+            waiting &= ~closer & ~met
+            if not waiting.any():
+                break
+            step = step / 2
+        return x, moved
+
+
+def _norms(normals: Array) -> Array:
+    norms = np.sqrt(np.vecdot(normals, normals))
+    return np.where(norms > 0, norms, 1.0)

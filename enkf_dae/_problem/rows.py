@@ -1,0 +1,231 @@
+"""Constraints as functions of a frame's coordinates, with their derivatives.
+
+For coordinates x (J, r) and m rows, values are (J, m), normals (J, m, r) and Hessians (J, m, r, r).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from . import calls
+from .checks import Array
+from .constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
+from .frame import Frame
+from .memory import require_memory
+
+
+class Rows(Protocol):
+    """Some constraint rows in a frame."""
+
+    count: int
+
+    def values(self, x: Array) -> Array:
+        """Return the values."""
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Return the values and the normals."""
+
+    def hessians(self, x: Array) -> Array:
+        """Return the Hessians. The first axis has length one if all members share them."""
+
+
+class LinearRows:
+    """``x @ normals.T + offset``."""
+
+    def __init__(self, constraint: LinearEquality, frame: Frame) -> None:
+        self.count = len(constraint.b)
+        require_memory(3.0 * self.count * frame.rank, "The linear constraints' matrix", "Use fewer rows.")
+        self.normals = frame.pull(constraint.A)
+        self.offset = constraint.A @ frame.origin - constraint.b
+
+    def values(self, x: Array) -> Array:
+        return x @ self.normals.T + self.offset
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return self.values(x), np.broadcast_to(self.normals, (len(x), *self.normals.shape))
+
+    def hessians(self, x: Array) -> Array:
+        return np.zeros((1, self.count, x.shape[1], x.shape[1]))
+
+
+class QuadraticRow:
+    """``½ xᵀ curvature x + slopeᵀx + offset``, where a vector `curvature` is a diagonal."""
+
+    count = 1
+
+    def __init__(self, curvature: Any, slope: Array, offset: float) -> None:
+        self.curvature, self.slope, self.offset = curvature, slope, offset
+
+    @classmethod
+    def of(cls, constraint: QuadraticEquality, frame: Frame) -> QuadraticRow:
+        """Expand `constraint` about the frame's origin."""
+        whole = cls(constraint.A, constraint.b, constraint.c)
+        value, normal = whole.evaluate(frame.origin[None])
+        if not frame.is_diagonal:
+            curvature = frame.pull(whole.bend(frame.basis))
+            curvature = (curvature + curvature.T) / 2
+        elif constraint.A.ndim == 1:
+            curvature = constraint.A * frame.basis**2
+        else:
+            scaling = sparse.diags_array(frame.basis)
+            curvature = scaling @ constraint.A @ scaling
+        return cls(curvature, frame.pull(normal[0])[0], float(value[0, 0]))
+
+    def bend(self, v: Array) -> Array:
+        """Multiply rows by the Hessian."""
+        return v * self.curvature if self.curvature.ndim == 1 else v @ self.curvature
+
+    def values(self, x: Array) -> Array:
+        return self._values(x, self.bend(x))
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        normals = self.bend(x)
+        values = self._values(x, normals)
+        normals += self.slope
+        return values, normals[:, None]
+
+    def hessians(self, x: Array) -> Array:
+        return (np.diag(self.curvature) if self.curvature.ndim == 1 else self.curvature)[None, None]
+
+    def _values(self, x: Array, bent: Array) -> Array:
+        return (np.vecdot(x, bent) / 2 + x @ self.slope + self.offset)[:, None]
+
+
+class CallableRows:
+    """A user's function, with finite differences for the derivatives that it lacks."""
+
+    def __init__(self, constraint: NonlinearEquality, frame: Frame, name: str, member: Array) -> None:
+        self.constraint, self.frame, self.name = constraint, frame, name
+        self.count = self._call(member[None], None).shape[1]
+
+    def at_members(self, u: Array) -> Array:
+        """Return the values (..., J, m) at members (..., J, d)."""
+        return self._call(u, self.count)
+
+    def normals_at(self, u: Array, frame: Frame) -> Array:
+        """Return the normals in `frame` at members (J, d)."""
+        jac, name = self.constraint.jac, f"{self.name}'s jac"
+        if jac is None:
+            return frame.slopes(self.at_members, u)
+        given = (calls.call_on(jac, name, j, member) for j, member in enumerate(u))
+        return np.array([frame.pull(calls.returned_matrix(n, name, (self.count, u.shape[1]))) for n in given])
+
+    def hessians_at(self, u: Array, frame: Frame) -> Array:
+        """Return the Hessians in `frame` at members (J, d)."""
+        hess, name = self.constraint.hess, f"{self.name}'s hess"
+        if hess is not None:
+
+            def one(j: int, weights: Array) -> Array:
+                given = calls.returned_matrix(
+                    calls.call_on(hess, name, j, u[j], weights), name, 2 * u.shape[1:]
+                )
+                return frame.pull(frame.pull(given).T)
+
+            return np.array([[one(j, unit) for unit in np.eye(self.count)] for j in range(len(u))])
+        if self.constraint.jac is None:
+            return frame.curvatures(self.at_members, u)
+
+        def normals(stack: Array) -> Array:
+            return np.array([self.normals_at(ensemble, frame).reshape(len(u), -1) for ensemble in stack])
+
+        return frame.slopes(normals, u).reshape(len(u), self.count, frame.rank, frame.rank)
+
+    def values(self, x: Array) -> Array:
+        return self.at_members(self.frame.members(x))
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        u = self.frame.members(x)
+        return self.at_members(u), self.normals_at(u, self.frame)
+
+    def hessians(self, x: Array) -> Array:
+        return self.hessians_at(self.frame.members(x), self.frame)
+
+    def _call(self, u: Array, count: int | None) -> Array:
+        fun, rows, members = self.constraint.fun, u.reshape(-1, u.shape[-1]), u.shape[-2]
+        if self.constraint.vectorized:
+            values = calls.returned_rows(fun(rows.copy()), self.name, len(rows), count)
+        else:
+            given = (calls.call_on(fun, self.name, i % members, row) for i, row in enumerate(rows))
+            values = np.array([calls.returned_vector(value, self.name, count) for value in given])
+        return values.reshape(*u.shape[:-1], -1)
+
+
+class Stack:
+    """Blocks of rows, one after the other."""
+
+    def __init__(self, blocks: Sequence[Rows]) -> None:
+        self.blocks = tuple(blocks)
+        self.count = sum(block.count for block in blocks)
+        #: The index of the block that each row belongs to.
+        self.owners = np.repeat(np.arange(len(blocks)), [block.count for block in blocks]).astype(int)
+
+    @classmethod
+    def of(cls, constraints: Sequence[Constraint], frame: Frame, member: Array) -> Stack:
+        """Write `constraints` in `frame`. Functions are tried on `member` to count their rows."""
+
+        def rows(index: int, constraint: Constraint) -> Rows:
+            if isinstance(constraint, LinearEquality):
+                return LinearRows(constraint, frame)
+            if isinstance(constraint, QuadraticEquality):
+                return QuadraticRow.of(constraint, frame)
+            return CallableRows(constraint, frame, f"constraint {index}", member)
+
+        return cls([rows(index, constraint) for index, constraint in enumerate(constraints)])
+
+    def describe(self, row: int) -> str:
+        """Name a row for a message."""
+        owner = int(self.owners[row])
+        within = row - int(np.argmax(self.owners == owner))
+        return f"constraint {owner}" + (f" (row {within})" if self.blocks[owner].count > 1 else "")
+
+    def values(self, x: Array) -> Array:
+        return _join([block.values(x) for block in self.blocks], (len(x), 0))
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        pairs = [block.evaluate(x) for block in self.blocks]
+        return _join([p[0] for p in pairs], (len(x), 0)), _join(
+            [p[1] for p in pairs], (len(x), 0, x.shape[1])
+        )
+
+    def hessians(self, x: Array) -> Array:
+        parts = [block.hessians(x) for block in self.blocks]
+        members = max((len(part) for part in parts), default=1)
+        parts = [np.broadcast_to(part, (members, *part.shape[1:])) for part in parts]
+        return _join(parts, (1, 0, x.shape[1], x.shape[1]))
+
+
+def _join(parts: list[Array], empty_shape: tuple[int, ...]) -> Array:
+    if not parts:
+        return np.zeros(empty_shape)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+def along(normals: Array, v: Array) -> Array:
+    """Return ``N_j v_j`` (J, m) for every member."""
+    return np.vecdot(normals, v[:, None])
+
+
+def combine(weights: Array, normals: Array) -> Array:
+    """Return ``N_jᵀ w_j`` (J, r) for every member. One row of weights may serve all members."""
+    if normals.shape[1] == 1:
+        return weights * normals[:, 0]
+    return (weights[:, None] @ normals)[:, 0]
+
+
+def gram(left: Array, right: Array) -> Array:
+    """Return ``L_j R_jᵀ`` (J, m, m) for every member."""
+    return np.vecdot(left[:, :, None], right[:, None])
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """Solve (J, m, m) systems for (J, m) vectors. A singular system gives NaN or inf."""
+    if right.shape[1] == 1:
+        return right / matrices[:, 0]
+    try:
+        return np.linalg.solve(matrices, right[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return np.full(right.shape, np.nan)

@@ -1,0 +1,47 @@
+"""Counters of the work that a run does."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Stats:
+    """The work of a run, counted where it happens. A resumed run includes its earlier parts.
+
+    Attributes
+    ----------
+    steps : int
+        Accepted steps.
+    residuals : int
+        Evaluations of the residual or the velocity of the whole ensemble that the integrator asked
+        for, including those for rejected steps and for its own finite differences.
+    jacobian_products : int
+        Products of the Jacobian with a vector.
+    jacobians : int
+        Assembled Jacobians.
+    factorizations : int
+        Factorisations of the preconditioner.
+    forward_evaluations : int
+        Vectors that the forward model was applied to, finite differences and checks included. A linear
+        model is applied to a basis of the span once, so its count does not grow with the steps.
+    forward_jacobians : int
+        Calls of `forward_jac`.
+    halvings : int
+        IMEX steps that were halved because they found no root or no finite value.
+    restarts : int
+        Restarts of the integrator with a tolerance that follows the shrunken ensemble.
+    seconds : float
+        Wall time, set-up included.
+    """
+
+    steps: int = 0
+    residuals: int = 0
+    jacobian_products: int = 0
+    jacobians: int = 0
+    factorizations: int = 0
+    forward_evaluations: int = 0
+    forward_jacobians: int = 0
+    halvings: int = 0
+    restarts: int = 0
+    seconds: float = 0.0

@@ -1,0 +1,275 @@
+"""The one time loop: outputs, stopping, history, progress, checkpoints and failure."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._dynamics.flow import Flow
+from .._dynamics.forcing import Forcing
+from .._integrators.protocol import Leg, State, Step, StepFailure
+from .._problem.calls import BadValue
+from .._problem.model import OutOfBudget
+from .guard import Failure, Guard
+from .progress import progress_bar
+from .record import Record, Snapshot
+from .settings import Settings
+from .solution import Solution
+from .stopping import Rest, StepInfo
+from .tolerance import Tolerance
+
+Ending = tuple[str, str]
+
+_OUT_OF_BUDGET = "budget", "The budget of forward evaluations is spent"
+
+
+class Run:
+    """Receives an integrator's steps, and decides what to keep and when to stop.
+
+    `_last` only ever holds a state that has passed the guard, and it moves on only after everything
+    before it is recorded. So a run can be closed at any moment, by a failure or by Ctrl-C.
+    """
+
+    def __init__(self, flow: Flow, settings: Settings, record: Record, saved: Solution | None) -> None:
+        self._flow, self._settings, self._record = flow, settings, record
+        self._method, self._rules = settings.method, settings.rules
+        self._forcing = None if settings.perturbation is None else Forcing(settings.perturbation, flow)
+        self._guard = Guard(
+            flow, settings.rtol if self._method._controls_drift else None, self._forcing is not None
+        )
+        self._tolerance = Tolerance(flow, settings.method, settings.rtol, settings.atol)
+        self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
+        self._ending: Ending | None = None
+        self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
+        self._begin(saved)
+
+    def execute(self) -> Solution:
+        """Run to the end. An exception from a user's code passes through, with the run as `.solution`."""
+        try:
+            with progress_bar(
+                self._settings.progress, self._flow.tau, self._settings.t_final
+            ) as self._advance_bar:
+                status, message = self._integrate()
+        except (Exception, KeyboardInterrupt) as error:
+            status = "interrupted" if isinstance(error, KeyboardInterrupt) else "exception"
+            solution = self._close(status, f"Stopped after t = {self._last.t:.6g} by {error!r}.")
+            error.add_note(
+                f"The run had reached t = {self._last.t:.6g}, and is kept as this exception's .solution."
+            )
+            with suppress(AttributeError):
+                setattr(error, "solution", solution)  # noqa: B010
+            raise
+        return self._close(status, message)
+
+    def accept(self, step: Step) -> bool:
+        """Take a step from the integrator, and tell whether it should go on."""
+        if not step.t > self._last.t * (1 + 1e-15):
+            raise StepFailure("the step fell to the rounding error of time.")
+        self._flow.stats.steps += 1
+        x, multipliers = step.state
+        drift = self._guard.inspect(step.t, x, step.nearby)
+        drift_share = self._guard.drift_share
+        seen = self._record.snapshot(step.t, x, step.nearby, multipliers, drift)
+        crossing = self._discrepancy_crossing(step, seen)
+        if crossing is not None or step.t == self._settings.t_final:
+            seen = crossing or self._settle(step.t, step.state)
+        self._emit_outputs(step, seen)
+        self._record.rows.append(seen.row)
+        self._last, self._state = seen, step.state
+        self._settled = crossing is not None or step.t == self._settings.t_final
+        self._advance_bar(seen.t, seen.row.misfit)
+        self._ending = self._reason_to_stop(seen, crossing is not None)
+        self._write_checkpoint()
+        return self._ending is None and not self._tolerance.needs_restart(step.t, step.nearby, drift_share)
+
+    def reject(self, error: BadValue) -> None:
+        """Note that the integrator tried an unusable state."""
+        self._guard.reject(self._last.t, error)
+
+    def _begin(self, saved: Solution | None) -> None:
+        """Take the start, or the end of a saved run, as the latest state."""
+        flow, t, point = self._flow, 0.0, self._flow.first
+        if saved is not None and saved.t[-1] > 0:
+            t, x = float(saved.t[-1]), flow.span.coordinates(saved.ensemble[-1])
+            point = flow.at(x)
+        multipliers = None
+        if self._forcing is not None:
+            point, multipliers = self._method._perturbed_start(self._forcing, flow)
+        drift = np.abs(flow.rows.gather(flow.rows.every.values(point.x))).max(initial=0.0)
+        self._state: State = point.x, multipliers
+        self._last = self._record.snapshot(t, point.x, point, multipliers, float(drift))
+        self._settled = True
+        if not self._record.rows:
+            self._record.rows.append(self._last.row)
+        if t in self._settings.t_eval and not any(output.t == t for output in self._record.outputs):
+            self._record.add_output(self._last)
+
+    def _integrate(self) -> Ending:
+        try:
+            self._ending = self._reason_not_to_start()
+            self._write_checkpoint()
+            with suppress(OutOfBudget), self._flow.within_budget(self._rules.evaluations):
+                self._march()
+            status, reason = self._ending or _OUT_OF_BUDGET
+            self._settle_last()
+        except Failure as failure:
+            return failure.status, str(failure)
+        except StepFailure as error:
+            failure = self._guard.explain(self._last.t, str(error))
+            return failure.status, str(failure)
+        except BadValue as error:
+            return "bad_value", str(self._guard.bad_value(self._last.t, str(error)))
+        return status, reason if status == "immobile" else self._describe(status, reason)
+
+    def _march(self) -> None:
+        """Run the integrator, and again whenever its tolerance has to follow the ensemble."""
+        while self._ending is None:
+            if not self._settled:
+                self._flow.stats.restarts += 1
+            start = self._last.point if self._settled else self._flow.at(self._state[0])
+            rtol, atol = self._tolerance.local(start)
+            leg = Leg(self._flow, self._last.t, start, self._settings.t_final, rtol, atol, self._forcing)
+            self._method._march(leg, self)
+
+    def _reason_not_to_start(self) -> Ending | None:
+        flow, last = self._flow, self._last
+        self._guard.inspect(last.t, last.x, last.point)
+        if self._rules.level is not None and last.row.misfit <= self._rules.level:
+            return "discrepancy", "The misfit is at the discrepancy level"
+        if flow.is_immobile and self._forcing is None:
+            for t in np.union1d(self._settings.t_eval[self._settings.t_eval > 0], self._settings.t_final):
+                self._last = replace(last, row=last.row._replace(t=float(t)))
+                self._record.add_output(self._last)
+            return "immobile", (
+                f"Nothing can move: the ensemble spans {flow.span.frame.rank} direction(s), and "
+                f"{flow.rows.count} independent nonlinear constraint(s) use them all. Add members."
+            )
+        return ("finished", "Reached the final time") if last.t >= self._settings.t_final else None
+
+    def _reason_to_stop(self, seen: Snapshot, crossed: bool) -> Ending | None:
+        asked = self._settings.callback is not None and self._settings.callback(self._info(seen))
+        if crossed:
+            return "discrepancy", "The misfit fell to the discrepancy level"
+        if self._rest is not None and self._rest(seen.t, seen.x):
+            return "steady", "The ensemble came to rest"
+        if seen.t == self._settings.t_final:
+            return "finished", "Reached the final time"
+        if asked:
+            return "callback", "The callback stopped the run"
+        if time.perf_counter() - self._record.started >= self._rules.seconds:
+            return "budget", "The budget of wall time is spent"
+        if self._flow.stats.steps >= self._method.max_steps:
+            raise Failure(
+                "step_limit",
+                f"{self._method.max_steps:,} steps reached only t = {seen.t:.6g}. With inflation the flow is stiff: "
+                "use 'ida'. With a noisy model, loosen rtol. Otherwise raise the method's max_steps.",
+            )
+        return None
+
+    def _describe(self, status: str, reason: str) -> str:
+        message = f"{reason} (t = {self._last.t:.6g})."
+        if status != "discrepancy" and self._rules.level is not None:
+            misfit = self._last.row.misfit
+            message += (
+                f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
+            )
+        if status == "finished" and self._rest is not None:
+            message += " The ensemble had not come to rest."
+        if self._guard.uncertainty > 1e3 * self._settings.rtol:
+            message += (
+                f" Rounding limits the multipliers to a relative accuracy of {self._guard.uncertainty:.0e}."
+            )
+        return message
+
+    def _info(self, seen: Snapshot) -> StepInfo:
+        row, stats = seen.row, self._record.stats()
+        return StepInfo(
+            t=row.t,
+            misfit=row.misfit,
+            spread=row.spread,
+            drift=row.drift,
+            steps=stats.steps,
+            forward_evaluations=stats.forward_evaluations,
+            _members=partial(self._flow.span.frame.members, seen.x),
+        )
+
+    def _settle(self, t: float, state: State) -> Snapshot:
+        """Make a state fit to return: project it, and evaluate the flow exactly there."""
+        rows, (x, multipliers) = self._flow.rows, state
+        drift = float(np.abs(rows.gather(rows.every.values(x))).max(initial=0.0))
+        projected = rows.project(x) if self._method._projects else x
+        if projected is None:
+            raise Failure(
+                "inaccurate",
+                f"The state at t = {t:.6g} is too far off the constraints to project. Take shorter steps.",
+            )
+        point = self._flow.at(projected)
+        self._guard.inspect(t, projected, point)
+        return self._record.snapshot(t, projected, point, multipliers, drift)
+
+    def _settle_last(self) -> None:
+        if not self._settled:
+            self._last, self._settled = self._settle(self._last.t, self._state), True
+
+    def _emit_outputs(self, step: Step, end: Snapshot) -> None:
+        """Record the requested times in this step. A final one is added when the run is closed."""
+        times = self._settings.t_eval
+        for t in times[times.searchsorted(self._last.t, "right") : times.searchsorted(end.t, "right")]:
+            if t != self._settings.t_final:
+                self._record.add_output(self._settle(t, self._state_at(step, t)))
+
+    def _state_at(self, step: Step, t: float) -> State:
+        return step.state if t == step.t or step.interpolate is None else step.interpolate(t)
+
+    def _discrepancy_crossing(self, step: Step, seen: Snapshot) -> Snapshot | None:
+        """Return the state in this step at which the misfit falls to the level, if it does."""
+        level = self._rules.level
+        # The history's misfit is accurate only to the tolerance, so a near miss is checked exactly too.
+        if level is None or seen.row.misfit > level * (1 + 100 * self._settings.rtol):
+            return None
+        best = self._settle(step.t, step.state)
+        if best.row.misfit > level:
+            return None
+        if step.interpolate is None:
+            return best
+        from scipy.optimize import brentq
+
+        known = {self._last.t: max(self._last.row.misfit, level * (1 + 1e-9)), step.t: best.row.misfit}
+
+        def excess(t: float) -> float:
+            nonlocal best
+            if t not in known:
+                trial = self._settle(t, self._state_at(step, t))
+                known[t] = trial.row.misfit
+                if trial.row.misfit <= level and t < best.t:
+                    best = trial
+            return known[t] - level
+
+        brentq(excess, self._last.t, step.t, xtol=1e-300, rtol=max(1e-3 * self._settings.rtol, 1e-14))
+        return best
+
+    def _write_checkpoint(self) -> None:
+        if self._settings.checkpoint is not None and self._ending is None:
+            self._settings.checkpoint.write_if_due(
+                lambda: self._so_far("running", "The run has not ended yet.")
+            )
+
+    def _close(self, status: str, message: str) -> Solution:
+        solution = self._so_far(status, message)
+        if self._settings.checkpoint is not None:
+            self._settings.checkpoint.write(solution)
+        return solution
+
+    def _so_far(self, status: str, message: str) -> Solution:
+        """Return the run up to the latest state, without running the model, which may be what failed."""
+        last = self._last
+        if not self._settled and self._method._projects:
+            with suppress(Exception):
+                x = self._flow.rows.project(last.x)
+                last = last if x is None else replace(last, x=x)
+        return self._record.solution(last, status, message)

@@ -1,0 +1,119 @@
+"""Keep a wrong state from being reported as a success."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from .._dynamics.clock import Clock
+from .._dynamics.flow import Flow, Point
+from .._dynamics.health import multiplier_uncertainty, relative_drift
+from .._problem.calls import BadValue
+from .._problem.checks import Array
+
+#: The largest rounding error in a multiplier, and the largest drift in spreads, of a trusted state.
+_UNCERTAINTY, _DRIFT = 1e-3, 3e-2
+#: This many bad values within this much log time mean that shorter steps will not get past them.
+_PERSISTENT, _PROGRESS = 25, 1e-3
+
+
+class Failure(Exception):
+    """The run must end, with a named status."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Guard:
+    """Checks each state, and keeps track of the trial states that were unusable."""
+
+    def __init__(self, flow: Flow, rtol: float | None, perturbed: bool) -> None:
+        """`rtol` is the accuracy to hold the drift to, or None for a method that cannot control it."""
+        self._flow, self._rtol, self._perturbed, self._clock = flow, rtol, perturbed, Clock(flow.tau)
+        self._rejected: deque[float] = deque(maxlen=_PERSISTENT)
+        self._complaint, self._complaint_step = "", 0
+        #: For the latest state: its drift as a share of what is allowed, and the rounding error in λ.
+        self.drift_share = self.uncertainty = 0.0
+
+    def inspect(self, t: float, x: Array, nearby: Point) -> float:
+        """Return the drift of the state x, or raise Failure if it cannot be trusted."""
+        rows = self._flow.rows
+        if not np.isfinite(x.sum()):
+            raise self.explain(t, "the state is not finite.")
+        if rows.enforced:
+            self._require_index_one(t, nearby)
+        same = x is nearby.x and rows.count == rows.every.count
+        values = nearby.values if same else rows.gather(rows.every.values(x))
+        if not np.isfinite(values).all():
+            raise BadValue(f"a constraint is not finite for member {np.argwhere(~np.isfinite(values))[0, 0]}")
+        broken = rows.broken_row(values, x)
+        if broken is not None:
+            raise Failure(
+                "degenerate",
+                f"At t = {t:.6g}, {rows.every.describe(broken)} no longer holds. At the start it was redundant or "
+                "had no slope within the ensemble's span, so it got no multiplier. Spread the ensemble more "
+                "widely, or write the constraint so that its gradient does not vanish on it.",
+            )
+        if rows.enforced and not self._perturbed:
+            drifts = relative_drift(nearby, values[:, rows.index])
+            # Inflation fixes S, and lets members travel many spreads; the tolerance is relative to that.
+            self._require_small_drift(
+                t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts
+            )
+        return float(np.abs(values).max(initial=0.0))
+
+    def reject(self, t: float, error: BadValue) -> None:
+        """Note an unusable trial state after the time t, and raise Failure if they persist."""
+        if str(error):
+            self._complaint, self._complaint_step = str(error), self._flow.stats.steps
+        self._rejected.append(self._clock.of(t))
+        if len(self._rejected) == _PERSISTENT and self._rejected[-1] - self._rejected[0] < _PROGRESS:
+            raise self.explain(t, "trial states keep being unusable.")
+
+    def explain(self, t: float, reason: str) -> Failure:
+        """Name the cause of an integrator's failure: a recent bad value, if there was one."""
+        if self._complaint and self._flow.stats.steps - self._complaint_step <= 10:
+            return self.bad_value(t, self._complaint)
+        return Failure(
+            "step_failed",
+            f"The integrator stopped at t = {t:.6g}: {reason} Check that the model and the constraints are "
+            "smooth, and accurate well beyond the tolerance.",
+        )
+
+    @staticmethod
+    def bad_value(t: float, complaint: str) -> Failure:
+        return Failure(
+            "bad_value",
+            f"Just after t = {t:.6g}, {complaint or 'the state is not finite'}, and the run cannot step past that. "
+            "Change variables so that members cannot leave the model's domain, for example to logarithms.",
+        )
+
+    def _require_index_one(self, t: float, point: Point) -> None:
+        uncertainty = multiplier_uncertainty(point)
+        self.uncertainty = float(uncertainty.max())
+        if self.uncertainty > _UNCERTAINTY:
+            remedy = (
+                "Use inflation, such as inflation=0.1, or stop earlier."
+                if t > 0 and not self._flow.inflation
+                else "Inflation cannot help where a constraint's gradient vanishes or two are parallel: "
+                "move the members away from such points, and spread them more widely."
+            )
+            raise Failure(
+                "degenerate",
+                f"At t = {t:.6g}, S = N C Nᵀ is singular to working precision for member {np.argmax(uncertainty)}: "
+                f"the ensemble has no spread left across the constraints, and the index-1 condition is lost. {remedy}",
+            )
+
+    def _require_small_drift(self, t: float, drifts: Array) -> None:
+        # The relative error in λ is a fraction of the relative drift.
+        allowed = _DRIFT if self._rtol is None else min(_DRIFT, max(3e3 * self._rtol, 1e3 * self.uncertainty))
+        self.drift_share = float(drifts.max()) / allowed
+        if not self.drift_share <= 1:
+            raise Failure(
+                "inaccurate",
+                f"At t = {t:.6g}, member {np.argmax(drifts)} is off the constraints by {drifts.max():.2g} times "
+                "the ensemble's spread across them, so its multipliers are not accurate. Tighten rtol, use a "
+                "stabilised formulation, or use inflation.",
+            )

@@ -1,0 +1,66 @@
+"""Start a run, or resume it from its checkpoint, and deliver its result."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from .._dynamics.flow import Flow
+from .._problem.calls import BadValue
+from .checkpoint import identify
+from .driver import Run
+from .record import Record
+from .settings import Settings
+from .solution import IntegrationError, Solution
+
+#: After these, the same call has nothing left to do.
+_COMPLETE = ("finished", "discrepancy", "steady", "immobile")
+
+
+def launch(prepare: Callable[[], tuple[Flow, Settings]]) -> Solution:
+    """Check the inputs by calling `prepare`, and run."""
+    started = time.perf_counter()
+    # Trial steps may overflow or leave a model's domain. The values are checked, so warnings add nothing.
+    with np.errstate(all="ignore"):
+        flow, settings = prepare()
+        solution = _run(flow, settings, started)
+    if solution.status == "immobile":
+        warnings.warn(solution.message, stacklevel=3)
+    if settings.raises and not solution.success:
+        raise IntegrationError(solution)
+    return solution
+
+
+def _run(flow: Flow, settings: Settings, started: float) -> Solution:
+    options = settings.describe(flow)
+    record, saved = Record(flow, options, started), None
+    if settings.checkpoint is not None:
+        record.identity = identify(flow)
+        saved = settings.checkpoint.read(record.identity, options)
+    if saved is not None:
+        kept = _reusable_outputs(saved, settings)
+        if saved.status in _COMPLETE and (saved.status in _COMPLETE[1:3] or saved.t[-1] == settings.t_final):
+            return saved
+        record.resume(saved, kept)
+    flow.begin()
+    try:
+        run = Run(flow, settings, record, saved)
+    except BadValue as error:
+        raise ValueError(
+            f"At the state in the checkpoint, {error}. Mend the model before resuming."
+        ) from None
+    return run.execute()
+
+
+def _reusable_outputs(saved: Solution, settings: Settings) -> np.ndarray:
+    """Return which saved outputs are asked for again. Only the final one, the state itself, may go."""
+    assert settings.checkpoint is not None
+    end, times = saved.t[-1], settings.t_eval
+    if end > settings.t_final:
+        settings.checkpoint.refuse(f"it has already reached t = {end:g}, beyond t_final")
+    if not np.array_equal(saved.t[:-1], times[times < end]):
+        settings.checkpoint.refuse(f"it was written with a different t_eval before t = {end:g}")
+    return np.isin(saved.t, times)

@@ -1,0 +1,147 @@
+"""Collect the outputs and the history of a run, and make a Solution of them at any moment."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._dynamics.data import CallableFit
+from .._dynamics.flow import Flow, Point
+from .._problem.checks import EPS, Array
+from .._problem.work import Stats
+from .solution import History, Prediction, Solution
+from .storage import library_versions
+
+
+class Row(NamedTuple):
+    """One row of `History`."""
+
+    t: float
+    misfit: float
+    spread: float
+    drift: float
+    constraint_at_mean: Array
+    multiplier_min: Array
+    multiplier_max: Array
+    multiplier_spread: float
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The members x at a time, with the flow at or near them and all rows' multipliers (J, m)."""
+
+    x: Array
+    point: Point
+    multipliers: Array
+    row: Row
+
+    @property
+    def t(self) -> float:
+        return self.row.t
+
+
+class Output(NamedTuple):
+    """One row of `Solution`. The members are coordinates (J, r) unless `expanded`."""
+
+    t: float
+    members: Array
+    expanded: bool
+    multipliers: Array
+    misfit: float
+    constraint_at_mean: Array
+
+
+class Record:
+    """What a run has produced so far."""
+
+    def __init__(self, flow: Flow, options: dict[str, Any], started: float) -> None:
+        self._flow, self._options, self.started = flow, options, started
+        self._gram = flow.span.frame.basis @ flow.span.frame.basis.T
+        self._earlier = Stats()
+        self.outputs: list[Output] = []
+        self.rows: list[Row] = []
+        self.identity: dict[str, Any] = {}
+
+    def snapshot(self, t: float, x: Array, point: Point, multipliers: Array | None, drift: float) -> Snapshot:
+        """Describe a state. Without `multipliers`, they are computed from `point`."""
+        rows = self._flow.rows
+        reported = rows.report(point.multipliers() if multipliers is None else multipliers, point.x)
+        row = Row(
+            t,
+            point.fit.misfit(),
+            max(float(np.vdot(self._gram, point.covariance.plain)), 0.0),
+            drift,
+            rows.every.values(point.covariance.mean[None])[0],
+            reported.min(axis=0),
+            reported.max(axis=0),
+            float(reported.var(axis=0).sum()),
+        )
+        return Snapshot(x, point, reported, row)
+
+    def add_output(self, snapshot: Snapshot) -> None:
+        self.outputs.append(self._output(snapshot))
+
+    def resume(self, saved: Solution, kept: np.ndarray) -> None:
+        """Take over a saved run's history, its work, and the outputs that `kept` selects."""
+        self.rows = [Row(*values) for values in zip(*vars(saved.history).values(), strict=True)]
+        self.outputs = [
+            Output(
+                saved.t[i],
+                saved.ensemble[i],
+                True,
+                saved.multipliers[i],
+                saved.misfit[i],
+                saved.constraint_at_mean[i],
+            )
+            for i in np.flatnonzero(kept)
+        ]
+        self._earlier = saved.stats
+
+    def solution(self, last: Snapshot, status: str, message: str) -> Solution:
+        """Return the run up to `last`, which becomes the final row."""
+        outputs = [output for output in self.outputs if output.t < last.t] + [self._output(last)]
+        rows = [row for row in self.rows if row.t < last.t] + [last.row]
+        ensemble = np.empty((len(outputs), *self._flow.start.members.shape))
+        for members, output in zip(ensemble, outputs, strict=True):
+            members[:] = output.members if output.expanded else self._flow.span.frame.members(output.members)
+        return Solution(
+            t=np.array([output.t for output in outputs]),
+            ensemble=ensemble,
+            multipliers=np.array([output.multipliers for output in outputs]),
+            misfit=np.array([output.misfit for output in outputs]),
+            constraint_at_mean=np.array([output.constraint_at_mean for output in outputs]),
+            status=status,
+            message=message,
+            history=History(*map(np.array, zip(*rows, strict=True))),
+            prediction=self._prediction(last.point, ensemble[-1]),
+            stats=self.stats(),
+            options=dict(self._options),
+            versions=dict(library_versions()),
+            _identity=self.identity,
+        )
+
+    def stats(self) -> Stats:
+        """Return the work so far, that of earlier parts included."""
+        now = replace(self._flow.stats, seconds=time.perf_counter() - self.started)
+        return Stats(**{name: count + getattr(self._earlier, name) for name, count in asdict(now).items()})
+
+    def _output(self, snapshot: Snapshot) -> Output:
+        row, start, members = snapshot.row, self._flow.start, snapshot.x
+        # The start comes back as it was given, unless it had to be moved onto the constraints.
+        as_given = members is self._flow.first.x and self._is_given(members)
+        members = start.given if as_given else members
+        return Output(row.t, members, as_given, snapshot.multipliers, row.misfit, row.constraint_at_mean)
+
+    def _is_given(self, x: Array) -> bool:
+        start = self._flow.start
+        moved = np.abs(start.members - start.given).max(axis=0) > 100 * EPS * np.abs(start.given).max(axis=0)
+        return not moved.any() and np.abs(x - self._flow.span.x0).max() < 1e-12
+
+    def _prediction(self, point: Point, members: Array) -> Prediction:
+        outputs = point.fit.outputs if isinstance(point.fit, CallableFit) else self._flow.model(members)
+        return Prediction(
+            self._flow.problem.data.copy(), outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
+        )

@@ -1,0 +1,212 @@
+"""The result of a run."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._problem import checks
+from .._problem.checks import Array
+from .._problem.memory import require_memory
+from .._problem.optimality import kkt_residuals
+from .._problem.problem import Problem
+from .._problem.work import Stats
+
+#: The statuses of a run that ended as it was asked to.
+SUCCESSES = ("finished", "discrepancy", "steady", "budget", "callback", "immobile")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class History:
+    """One row for the start and one for each step, accurate to the integrator's tolerance.
+
+    Attributes
+    ----------
+    t : (s,) array
+    misfit : (s,) array
+        The mean over members of ``‖G(u_j) - y‖²``, not weighted by the noise.
+    spread : (s,) array
+        The mean over members of ``‖u_j - mean‖²``.
+    drift : (s,) array
+        The largest ``|A(u_j)|`` before projection, or ``|mean of A(u_j)|`` if the members share their
+        multipliers or those are frozen.
+    constraint_at_mean, multiplier_min, multiplier_max : (s, m) array
+    multiplier_spread : (s,) array
+        The mean over members of ``‖λ_j - mean λ‖²``.
+    """
+
+    t: Array
+    misfit: Array
+    spread: Array
+    drift: Array
+    constraint_at_mean: Array
+    multiplier_min: Array
+    multiplier_max: Array
+    multiplier_spread: Array
+
+    def __repr__(self) -> str:
+        return f"History({len(self.t)} rows of {', '.join(vars(self))})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction:
+    """The data, and the model's output over the last ensemble.
+
+    Attributes
+    ----------
+    data, mean, low, high : (K,) array
+        The observations, and the mean, least and greatest of ``G(u_j)`` over the members.
+    """
+
+    data: Array
+    mean: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution:
+    """The ensemble at the output times, with how the run ended and what it cost.
+
+    The last row is always the state at which the run ended.
+
+    Attributes
+    ----------
+    t : (n,) array
+    ensemble : (n, J, d) array
+    multipliers : (n, J, m) array
+        Of least norm, where constraints are redundant or hold by themselves.
+    misfit : (n,) array
+        The mean over members of ``‖G(u_j) - y‖²``, not weighted by the noise.
+    constraint_at_mean : (n, m) array
+        A at the ensemble's mean, which is not zero for a curved constraint.
+    status : str
+        ``finished``, ``discrepancy``, ``steady``, ``budget``, ``callback`` or ``immobile`` on success.
+        Otherwise ``degenerate``, ``inaccurate``, ``bad_value``, ``step_failed``, ``step_limit``,
+        ``exception``, ``interrupted``, or ``running`` in a checkpoint.
+    message : str
+        The status in words, with a remedy for a failure.
+    stats : Stats
+    history : History
+    prediction : Prediction
+    options : dict
+        The method and the settings of the run.
+    versions : dict
+        The versions of the libraries that computed it.
+    """
+
+    t: Array
+    ensemble: Array
+    multipliers: Array
+    misfit: Array
+    constraint_at_mean: Array
+    status: str
+    message: str
+    stats: Stats
+    history: History
+    prediction: Prediction
+    options: dict[str, Any]
+    versions: dict[str, str]
+    _identity: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def success(self) -> bool:
+        """Whether the run ended as asked. It does not say that the ensemble has converged."""
+        return self.status in SUCCESSES
+
+    @property
+    def mean(self) -> Array:
+        """The ensemble's mean, (n, d). Its last row is the estimate."""
+        return self.ensemble.mean(axis=1)
+
+    @property
+    def second_moment(self) -> Array:
+        """The mean of ``u_j u_jᵀ``, (n, d, d)."""
+        return _outer_means(self.ensemble)
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance with divisor J, (n, d, d)."""
+        return _outer_means(self.ensemble - self.mean[:, None])
+
+    @property
+    def spread(self) -> Array:
+        """The paper's E(t): the mean of ``‖u_j - mean‖²``, (n,)."""
+        return np.array([members.var(axis=0).sum() for members in self.ensemble])
+
+    @property
+    def multiplier_min(self) -> Array:
+        """The least multiplier over the members, (n, m)."""
+        return self.multipliers.min(axis=1)
+
+    @property
+    def multiplier_spread(self) -> Array:
+        """The mean of ``‖λ_j - mean λ‖²``, (n,)."""
+        return self.multipliers.var(axis=1).sum(axis=1)
+
+    def residual(self, truth: ArrayLike) -> Array:
+        """Return the paper's R(t): the mean of ``‖u_j - truth‖²``, (n,)."""
+        error = self.mean - checks.vector(truth, "truth", self.ensemble.shape[2])
+        return self.spread + np.vecdot(error, error)
+
+    def kkt_residual(self, problem: Problem, *, refit: bool = True) -> Array:
+        """Return ``‖∇Φ(u_j) + N_jᵀλ_j‖`` for each member, (n, J).
+
+        With `refit`, λ_j is the multiplier that makes it least, so it is zero exactly at a KKT point.
+        Otherwise λ_j is the run's own, which is zero for a constraint that holds by itself.
+        A callable model needs its Jacobian at every member, from differences unless `forward_jac` is given.
+        """
+        return self._kkt(problem, refit)[:, :-1]
+
+    def kkt_residual_of_mean(self, problem: Problem, *, refit: bool = True) -> Array:
+        """Return ``‖∇Φ(mean) + mean of N_jᵀλ_j‖``, (n,): the paper's condition for the mean.
+
+        `refit` is as in `kkt_residual`.
+        """
+        return self._kkt(problem, refit)[:, -1]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution to `path`, exactly as named, as a versioned .npz file that `load` reads.
+
+        The file is replaced atomically, so a crash leaves either the old one or the new one.
+        """
+        from .storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        count, members, dimension = self.ensemble.shape
+        return (
+            f"Solution(status={self.status!r}, t={self.t[-1]:.6g}, {count} saved ensembles of {members} "
+            f"members in {dimension} unknowns, {self.stats.steps} steps)"
+        )
+
+    def _kkt(self, problem: Problem, refit: bool) -> Array:
+        pairs = zip(self.ensemble, self.multipliers, strict=True)
+        return np.array([kkt_residuals(problem, u, None if refit else own) for u, own in pairs])
+
+
+def _outer_means(rows: Array) -> Array:
+    require_memory(1.0 * len(rows) * rows.shape[2] ** 2, "A d×d matrix for each output", "Use `ensemble`.")
+    return rows.mT @ rows / rows.shape[1]
+
+
+class IntegrationError(RuntimeError):
+    """A run failed.
+
+    Attributes
+    ----------
+    solution : Solution
+        Everything computed before the failure. Its `status` names the cause.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"{self.solution.status}: {self.solution.message}"

@@ -1,0 +1,125 @@
+"""Built-in problems, each with a seeded ensemble."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ._problem import checks
+from ._problem.checks import Array
+from ._problem.constraints import LinearEquality, QuadraticEquality
+from ._problem.memory import require_memory
+from ._problem.problem import Problem
+
+__all__ = ["Experiment", "circle", "elliptic"]
+
+_KINDS = ("convex", "nonconvex", "linear")
+_PRIORS = ("bridge", "white")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Experiment:
+    """A problem with synthetic data, and an ensemble to start from.
+
+    Attributes
+    ----------
+    problem : Problem
+    ensemble : (J, d) array
+        Feasible members.
+    truth : (d,) array
+        The feasible control that made the data.
+    noise_level : float
+        ``‖η‖²`` of the noise in the data: the level for `Discrepancy`.
+    grid : (d,) array
+        The place of each unknown.
+    """
+
+    problem: Problem
+    ensemble: Array
+    truth: Array
+    noise_level: float
+    grid: Array
+
+
+def elliptic(
+    constraint: str = "convex",
+    *,
+    members: int = 160,
+    dimension: int = 256,
+    prior: str = "bridge",
+    noise_std: float = 0.01,
+    seed: int | np.random.Generator = 0,
+) -> Experiment:
+    """Return the paper's problem: find u in ``-p'' + p = u`` on (0, π) from noisy values of p.
+
+    Parameters
+    ----------
+    constraint : {"convex", "nonconvex", "linear"}
+        ``½ uᵀA u + bᵀu = 0`` with A = I or diag(I, -I) and random b, for the truth sin(πx) projected
+        onto it; or symmetry about π/2, for the truth sin(3x).
+    members : int
+        J.
+    dimension : int
+        The number of interior grid points, which is both d and K.
+    prior : {"bridge", "white"}
+        A Brownian bridge on (0, π), or white noise of unit variance. Samples go to the constraint set
+        by Euclidean projection.
+    noise_std : float
+    seed : int or numpy.random.Generator
+        The same seed gives the same constraint and data for every `members` and `prior`.
+    """
+    checks.choice(constraint, "constraint", _KINDS)
+    checks.choice(prior, "prior", _PRIORS)
+    members, d = checks.integer(members, "members", 2), checks.integer(dimension, "dimension", 2)
+    noise_std = checks.number(noise_std, "noise_std")
+    require_memory(5.0 * d * (d + 2 * members), "The elliptic problem", "Lower members or dimension.")
+    rng = _generator(seed)
+    h = np.pi / (d + 1)
+    grid = h * np.arange(1, d + 1)
+    forward = linalg.solveh_banded(np.array([np.full(d, -1 / h**2), np.full(d, 2 / h**2 + 1)]), np.eye(d))
+    b, noise = rng.normal(0.0, 0.5, d), rng.normal(0.0, noise_std, d)
+    rule: LinearEquality | QuadraticEquality
+    if constraint == "linear":
+        rule, control = LinearEquality((np.eye(d) - np.eye(d)[::-1])[: d // 2], 0.0), np.sin(3 * grid)
+    else:
+        signs = np.where((np.arange(d) < d // 2) | (constraint == "convex"), 1.0, -1.0)
+        rule, control = QuadraticEquality(signs, b), np.sin(np.pi * grid)
+    truth = Problem(forward, noise, noise_std=noise_std, constraint=rule).project(control, scale=1.0)
+    problem = Problem(forward, forward @ truth + noise, noise_std=noise_std, constraint=rule)
+    if prior == "white":
+        samples = rng.standard_normal((members, d))
+    else:
+        walks = np.sqrt(h) * rng.standard_normal((members, d + 1)).cumsum(axis=1)
+        samples = walks[:, :-1] - walks[:, -1:] * grid / np.pi
+    ensemble = problem.project(samples, scale=1.0)
+    return Experiment(
+        problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=grid
+    )
+
+
+def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Generator = 0) -> Experiment:
+    """Return the smallest curved problem: observe a point of the unit circle directly, with noise.
+
+    The truth is at the angle 1, and the members' angles are uniform between 0 and 1.5.
+    """
+    members, noise_std = checks.integer(members, "members", 2), checks.number(noise_std, "noise_std")
+    rng = _generator(seed)
+    truth, noise = np.array([np.cos(1.0), np.sin(1.0)]), rng.normal(0.0, noise_std, 2)
+    problem = Problem(
+        np.eye(2), truth + noise, noise_std=noise_std, constraint=QuadraticEquality([1, 1], c=-0.5)
+    )
+    angles = rng.uniform(0.0, 1.5, members)
+    ensemble = np.column_stack([np.cos(angles), np.sin(angles)])
+    return Experiment(
+        problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=np.arange(2.0)
+    )
+
+
+def _generator(seed: int | np.random.Generator) -> np.random.Generator:
+    return (
+        seed
+        if isinstance(seed, np.random.Generator)
+        else np.random.default_rng(checks.integer(seed, "seed", 0))
+    )

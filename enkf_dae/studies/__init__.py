@@ -1,0 +1,1 @@
+"""Studies of integrators, index, perturbations and the mean field. They return data and never print."""

@@ -1,0 +1,150 @@
+"""Fit NIST's 27 nonlinear regression problems, each with an added nonlinear constraint.
+
+    python validation/nist.py FOLDER [--seeds N] [--only NAME ...]
+
+FOLDER holds the .dat files of NIST's Statistical Reference Datasets for nonlinear regression. An extra
+unknown, tied by b_extra = b1·b2, adds a constraint and keeps the certified answer. The models are black
+boxes, and every problem gets the same options. The output is a Markdown table.
+"""
+
+import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy import arctan, cos, exp, pi, sin
+
+import enkf_dae as ek
+
+SPREAD = 0.1
+OPTIONS = {"t_final": 1e30, "inflation": 0.1, "rtol": 1e-4, "stop": ek.SteadyState(1e-6)}
+
+
+def saturation(b, x):
+    return b[0] * (1 - exp(-b[1] * x))
+
+
+def chwirut(b, x):
+    return exp(-b[0] * x) / (b[1] + b[2] * x)
+
+
+def gauss(b, x):
+    return b[0] * exp(-b[1] * x) + sum(b[k] * exp(-(((x - b[k + 1]) / b[k + 2]) ** 2)) for k in (2, 5))
+
+
+def lanczos(b, x):
+    return sum(b[k] * exp(-b[k + 1] * x) for k in (0, 2, 4))
+
+
+def rational(b, x):
+    top = (len(b) + 1) // 2
+    return sum(b[k] * x**k for k in range(top)) / (1 + sum(b[top + k] * x ** (k + 1) for k in range(top - 1)))
+
+
+def enso(b, x):
+    waves = ((12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
+    return b[0] + sum(c * cos(2 * pi * x / period) + s * sin(2 * pi * x / period) for period, c, s in waves)
+
+
+MODELS = {
+    "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
+    "BoxBOD": saturation,
+    "Chwirut1": chwirut,
+    "Chwirut2": chwirut,
+    "DanWood": lambda b, x: b[0] * x ** b[1],
+    "ENSO": enso,
+    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Gauss1": gauss,
+    "Gauss2": gauss,
+    "Gauss3": gauss,
+    "Hahn1": rational,
+    "Kirby2": rational,
+    "Lanczos1": lanczos,
+    "Lanczos2": lanczos,
+    "Lanczos3": lanczos,
+    "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
+    "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
+    "Misra1a": saturation,
+    "Misra1b": lambda b, x: b[0] * (1 - (1 + b[1] * x / 2) ** -2),
+    "Misra1c": lambda b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
+    "Misra1d": lambda b, x: b[0] * b[1] * x / (1 + b[1] * x),
+    "Nelson": lambda b, x1, x2: b[0] - b[1] * x1 * exp(-b[2] * x2),
+    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
+    "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
+    "Roszman1": lambda b, x: b[0] - b[1] * x - arctan(b[2] / (x - b[3])) / pi,
+    "Thurber": rational,
+}
+
+
+def read(path):
+    """Return the second start, the certified parameters, the response and the predictors."""
+    lines = path.read_text().splitlines()
+    table = np.array([line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)], float)
+    heading = max(i for i, line in enumerate(lines) if line.startswith("Data:"))
+    y, *x = np.loadtxt(lines[heading + 1 :], unpack=True)
+    return table[:, 1], table[:, 2], np.log(y) if path.stem == "Nelson" else y, x
+
+
+def samples_around(start, model, seed):
+    """Vary each parameter by SPREAD of itself, or by less if that moves the output by more than SPREAD."""
+    nudges = 1e-6 * np.diag(start)
+    gains = [np.linalg.norm(model(start + nudge) - model(start)) / 1e-6 for nudge in nudges]
+    spread = SPREAD / np.maximum(1.0, gains / np.linalg.norm(model(start)))
+    b = start * (1 + spread * np.random.default_rng(seed).standard_normal((2 * len(start) + 4, len(start))))
+    return np.column_stack([b, b[:, 0] * b[:, 1]])
+
+
+def fit(path, seed):
+    """Return the solution, and the certified digits of the worst parameter of the worst member."""
+    start, certified, y, x = read(path)
+    problem = ek.Problem(
+        lambda u: MODELS[path.stem](u.T[:-1, :, None], *x),
+        y,
+        noise_std=1.0,
+        vectorized=True,
+        constraint=ek.NonlinearEquality(lambda u: u[:, -1] - u[:, 0] * u[:, 1], vectorized=True),
+    )
+    ensemble = problem.project(samples_around(start, lambda b: MODELS[path.stem](b, *x), seed))
+    solution = ek.solve(problem, ensemble, on_failure="return", **OPTIONS)
+    found = solution.ensemble[-1, :, :-1]
+    if MODELS[path.stem] is lanczos:
+        # The three terms are interchangeable, and NIST lists them by increasing rate.
+        terms = found.reshape(-1, 3, 2)
+        found = np.take_along_axis(terms, terms[:, :, 1:].argsort(axis=1), axis=1).reshape(-1, 6)
+    error = np.abs(found / certified - 1).max()
+    # NIST certifies eleven digits.
+    return solution, -np.log10(max(error, 1e-11))
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument(
+        "--seeds", type=int, default=3, help="run the seeds from 0 to this, and report the worst"
+    )
+    parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS), metavar="NAME")
+    arguments = parser.parse_args()
+    print("| Problem | Digits | Status | Steps | Model runs | Seconds |\n|---|---:|---|---:|---:|---:|")
+    misses = []
+    for name in arguments.only:
+        runs = [fit(arguments.folder / f"{name}.dat", seed) for seed in range(arguments.seeds)]
+        solution, digits = min(runs, key=lambda run: (run[0].success, run[1]))
+        stats = solution.stats
+        print(
+            f"| {name} | {digits:.1f} | {solution.status} | {stats.steps:,} | {stats.forward_evaluations:,} "
+            f"| {stats.seconds:.1f} |",
+            flush=True,
+        )
+        if digits < 6 or not solution.success:
+            misses.append(name)
+    print(
+        f"\nSix digits on {len(arguments.only) - len(misses)} of {len(arguments.only)}. Misses: {misses or 'none'}."
+    )
+    return bool(misses)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
