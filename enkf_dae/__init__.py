@@ -1,6 +1,10 @@
 """Ensemble Kalman inversion under equality constraints, solved as a differential-algebraic equation."""
 
-from . import problems, studies
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import problems
 from ._dynamics.ensemble_dae import EnsembleDAE
 from ._integrators.assimulo_ida import AssimuloIDA
 from ._integrators.dop853 import DOP853
@@ -15,6 +19,10 @@ from ._run.solve import iterate, solve
 from ._run.stopping import Budget, Discrepancy, SteadyState, StepInfo
 from ._run.storage import load
 from ._version import VERSION
+
+if TYPE_CHECKING:
+    from . import plots as plots
+    from . import studies
 
 __version__ = VERSION
 
@@ -44,3 +52,10 @@ __all__ = [
     "solve",
     "studies",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `studies` and `plots`, which brings matplotlib, only when they are first used."""
+    if name in ("plots", "studies"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -94,9 +94,7 @@ def elliptic(
         walks = np.sqrt(h) * rng.standard_normal((members, d + 1)).cumsum(axis=1)
         samples = walks[:, :-1] - walks[:, -1:] * grid / np.pi
     ensemble = problem.project(samples, scale=1.0)
-    return Experiment(
-        problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=grid
-    )
+    return Experiment(problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=grid)
 
 
 def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Generator = 0) -> Experiment:
@@ -107,9 +105,7 @@ def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Ge
     members, noise_std = checks.integer(members, "members", 2), checks.number(noise_std, "noise_std")
     rng = _generator(seed)
     truth, noise = np.array([np.cos(1.0), np.sin(1.0)]), rng.normal(0.0, noise_std, 2)
-    problem = Problem(
-        np.eye(2), truth + noise, noise_std=noise_std, constraint=QuadraticEquality([1, 1], c=-0.5)
-    )
+    problem = Problem(np.eye(2), truth + noise, noise_std=noise_std, constraint=QuadraticEquality([1, 1], c=-0.5))
     angles = rng.uniform(0.0, 1.5, members)
     ensemble = np.column_stack([np.cos(angles), np.sin(angles)])
     return Experiment(
@@ -118,8 +114,4 @@ def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Ge
 
 
 def _generator(seed: int | np.random.Generator) -> np.random.Generator:
-    return (
-        seed
-        if isinstance(seed, np.random.Generator)
-        else np.random.default_rng(checks.integer(seed, "seed", 0))
-    )
+    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(checks.integer(seed, "seed", 0))

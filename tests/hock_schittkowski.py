@@ -54,9 +54,7 @@ LISTED = {
 
 #: Further problems of the collection. SciPy's optimiser supplies their optima.
 OTHERS = {
-    27: Case(
-        lambda x: [0.1 * (x[0] - 1), x[1] - x[0] ** 2], lambda x: [x[0] + x[2] ** 2 + 1], [2, 2, 2], None
-    ),
+    27: Case(lambda x: [0.1 * (x[0] - 1), x[1] - x[0] ** 2], lambda x: [x[0] + x[2] ** 2 + 1], [2, 2, 2], None),
     48: Case(
         lambda x: [x[0] - 1, x[1] - x[2], x[3] - x[4]],
         lambda x: [x.sum() - 5, x[2] - 2 * (x[3] + x[4]) + 3],

@@ -15,16 +15,12 @@ class Reference:
         self.matrix = None if callable(forward) else np.asarray(forward)
         self.forward, self.forward_jac = forward, forward_jac
         self.data, self.normals, self.inflation = np.asarray(data, float), normals, inflation
-        self.precision = np.linalg.inv(
-            noise_cov if np.ndim(noise_cov) == 2 else noise_cov * np.eye(len(data))
-        )
+        self.precision = np.linalg.inv(noise_cov if np.ndim(noise_cov) == 2 else noise_cov * np.eye(len(data)))
 
     def velocity(self, members, start):
         """Return u' and λ."""
         count = len(members)
-        outputs = (
-            np.array([self.forward(u) for u in members]) if self.matrix is None else members @ self.matrix.T
-        )
+        outputs = np.array([self.forward(u) for u in members]) if self.matrix is None else members @ self.matrix.T
         deviations = members - members.mean(axis=0)
         weighted = (self.data - outputs) @ self.precision
         drive = weighted @ (outputs - outputs.mean(axis=0)).T @ deviations / count
@@ -38,9 +34,7 @@ class Reference:
             return drive, np.zeros((count, 0))
         normals = np.array([np.atleast_2d(self.normals(u)) for u in members])
         across = (normals.reshape(-1, members.shape[1]) @ factor.T).reshape(count, normals.shape[1], -1)
-        multipliers = np.linalg.solve(across @ across.transpose(0, 2, 1), normals @ drive[:, :, None])[
-            :, :, 0
-        ]
+        multipliers = np.linalg.solve(across @ across.transpose(0, 2, 1), normals @ drive[:, :, None])[:, :, 0]
         return drive - np.einsum("jm,jmk->jk", multipliers, across) @ factor, multipliers
 
     def solve(self, start, times, tol=1e-13):
@@ -64,9 +58,7 @@ class Reference:
 def for_quadratic(problem, noise_std, inflation=0.0):
     """Return the reference for a linear model with one diagonal quadratic constraint."""
     (constraint,) = problem.constraints
-    return Reference(
-        problem.forward, problem.data, noise_std**2, lambda u: constraint.A * u + constraint.b, inflation
-    )
+    return Reference(problem.forward, problem.data, noise_std**2, lambda u: constraint.A * u + constraint.b, inflation)
 
 
 def relative_error(value, exact):

@@ -118,13 +118,9 @@ def fit(path, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument(
-        "--seeds", type=int, default=3, help="run the seeds from 0 to this, and report the worst"
-    )
+    parser.add_argument("--seeds", type=int, default=3, help="run the seeds from 0 to this, and report the worst")
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS), metavar="NAME")
     arguments = parser.parse_args()
     print("| Problem | Digits | Status | Steps | Model runs | Seconds |\n|---|---:|---|---:|---:|---:|")
@@ -140,9 +136,7 @@ def main():
         )
         if digits < 6 or not solution.success:
             misses.append(name)
-    print(
-        f"\nSix digits on {len(arguments.only) - len(misses)} of {len(arguments.only)}. Misses: {misses or 'none'}."
-    )
+    print(f"\nSix digits on {len(arguments.only) - len(misses)} of {len(arguments.only)}. Misses: {misses or 'none'}.")
     return bool(misses)
 
 

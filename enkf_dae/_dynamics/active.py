@@ -34,9 +34,7 @@ class ActiveRows:
         Multipliers that are given and never change. Nothing is enforced then.
     """
 
-    def __init__(
-        self, problem: Problem, span: Span, shared: bool = False, frozen: Array | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, span: Span, shared: bool = False, frozen: Array | None = None) -> None:
         self.shared, self.frozen = shared, frozen
         u = span.frame.members(span.x0[:_SAMPLED_MEMBERS])
         self.every = Stack.of(problem.constraints, span.frame, u[0])

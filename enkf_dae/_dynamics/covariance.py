@@ -7,13 +7,18 @@ import numpy as np
 from .._problem.checks import Array
 
 
+def upper_factor(rows: Array) -> Array:
+    """Return the triangular R of a QR factorisation: ``RᵀR = rowsᵀ rows``."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 class Inflation:
     """The term ``ε C(0)``, as a matrix and as a factor."""
 
     def __init__(self, size: float, x0: Array) -> None:
         self.size = size
         if size:
-            self.factor = np.sqrt(size / len(x0)) * np.linalg.qr(x0 - x0.mean(axis=0), mode="r")
+            self.factor = np.sqrt(size / len(x0)) * upper_factor(x0 - x0.mean(axis=0))
             self.matrix = self.factor.T @ self.factor
 
     def __bool__(self) -> bool:
@@ -44,7 +49,7 @@ class Covariance:
     def factor(self) -> Array:
         """Return R with ``RᵀR = C + ε C(0)``, without squaring E."""
         rows = self.deviations / np.sqrt(len(self.deviations))
-        return np.linalg.qr(np.vstack([rows, self._inflation.factor]) if self._inflation else rows, mode="r")
+        return upper_factor(np.vstack([rows, self._inflation.factor]) if self._inflation else rows)
 
     def use_factor(self) -> None:
         """Multiply through the factor from now on, which keeps thin directions accurate."""

@@ -13,18 +13,18 @@ from .._problem.frame import Frame
 from .._problem.memory import require_memory
 from .._problem.model import Model
 from .._problem.problem import Problem
-from .covariance import Covariance, Inflation
+from .covariance import Covariance, Inflation, upper_factor
 
 
 def triangle(rows: Array) -> Array:
     """Compress (n, K) to an (n, n) matrix T such that ``‖v @ T‖ = ‖v @ rows‖`` for all v."""
-    upper = np.linalg.qr(rows.T, mode="r")
+    upper = upper_factor(rows.T)
     return np.pad(upper, ((0, len(rows) - len(upper)), (0, 0))).T
 
 
 def prior_rows(problem: Problem, frame: Frame) -> Array:
     """Return P such that ``[x, 1] @ P`` is the Tikhonov residual. It has no columns without a prior."""
-    if problem._prior is None:
+    if problem._prior is None or problem._prior_mean is None:
         return np.zeros((frame.rank + 1, 0))
     return triangle(problem._prior(np.vstack([frame.basis, frame.origin - problem._prior_mean])))
 

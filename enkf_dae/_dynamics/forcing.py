@@ -38,9 +38,7 @@ class Forcing:
     def shift(self, t: float) -> Array:
         """Return δ₂ (J, m) for the active rows."""
         rows = self._flow.rows
-        values = _evaluate(
-            self._perturbation.delta2, "delta2", t, (len(self._flow.span.x0), rows.every.count)
-        )
+        values = _evaluate(self._perturbation.delta2, "delta2", t, (len(self._flow.span.x0), rows.every.count))
         for row in np.setdiff1d(np.flatnonzero(values.any(axis=0)), rows.index)[:1]:
             raise ValueError(
                 f"delta2 perturbs {rows.every.describe(row)}, which is redundant or holds by itself, "
@@ -59,6 +57,4 @@ def _evaluate(delta: Callable[[float], Any] | None, name: str, t: float, shape: 
     try:
         return np.broadcast_to(value, shape)
     except ValueError:
-        raise ValueError(
-            f"{name} must return a shape that broadcasts to {shape}, not {value.shape}."
-        ) from None
+        raise ValueError(f"{name} must return a shape that broadcasts to {shape}, not {value.shape}.") from None

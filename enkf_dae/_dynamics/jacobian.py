@@ -39,9 +39,7 @@ class Derivatives:
         """Return the derivatives of every member, whatever they cost."""
         fit, (members, rank) = point.fit, point.x.shape
         if point.rows.has_functions:
-            require_memory(
-                3.0 * members * point.rows.count * rank**2, "The exact Jacobian", "Use fewer members."
-            )
+            require_memory(3.0 * members * point.rows.count * rank**2, "The exact Jacobian", "Use fewer members.")
         hessians = point.rows.hessians(point.x)
         if isinstance(fit, LinearFit):
             return cls(hessians)

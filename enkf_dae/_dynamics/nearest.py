@@ -55,9 +55,7 @@ def _secular_root(values: Array, weights: Array, bends: Array) -> Array | None:
         terms = weights * inverse
         removed = nu * np.vecdot(terms, 1 + inverse) / 2
         excess, slope = values - removed, np.vecdot(terms, inverse * inverse)
-        done = np.abs(excess) <= 16 * EPS * (
-            np.abs(values) + np.minimum(np.abs(nu) * slope, 1e4 * np.abs(values))
-        )
+        done = np.abs(excess) <= 16 * EPS * (np.abs(values) + np.minimum(np.abs(nu) * slope, 1e4 * np.abs(values)))
         if done.all():
             return nu
         low, high = np.where(excess > 0, nu, low), np.where(excess < 0, nu, high)
@@ -70,7 +68,7 @@ def _secular_root(values: Array, weights: Array, bends: Array) -> Array | None:
 
 def _continued(rows: ActiveRows, origin: Array, target: Array, factor: Array) -> Root | None:
     """Follow the root while the target slides from the feasible origin to its place."""
-    root = origin, np.zeros((1 if rows.shared else len(origin), rows.count))
+    root: Root = origin, np.zeros((1 if rows.shared else len(origin), rows.count))
     done, stride = 0.0, 1.0
     while done < 1 and stride >= _SMALLEST_STRIDE:
         reach = min(1.0, done + stride)

@@ -80,9 +80,7 @@ class Preconditioner:
         (differential, algebraic), (dx, blocks) = system.split(right), system.split(out)
         if system.tangency:
             # The differentiated constraint, plus N times the differential equation, is (cj + α) N δx.
-            normal_part = (
-                algebraic[0] if system.combined else algebraic[0] + gather(along(normals, differential))
-            )
+            normal_part = algebraic[0] if system.combined else algebraic[0] + gather(along(normals, differential))
             if system.position:
                 blocks[1] = solve_each(gather(gram(normals, normals)), normal_part - cj * algebraic[1])
                 differential = differential - combine(blocks[1], normals)

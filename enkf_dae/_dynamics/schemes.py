@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._problem.checks import Array
+from .covariance import upper_factor
 from .flow import Point
 from .nearest import Root, nearest_feasible
 
@@ -22,7 +23,7 @@ def kalman_step(point: Point, dt: float) -> Root | None:
     moves, information = left.T @ deviations, 1 + dt * gains**2
     target = point.x - (residuals @ right.T * (dt * gains / information)) @ moves
     posterior = deviations - (left * (1 - information**-0.5)) @ moves
-    return _constrain(point, target, np.linalg.qr(posterior, mode="r"), dt)
+    return _constrain(point, target, upper_factor(posterior), dt)
 
 
 def _constrain(point: Point, target: Array, factor: Array, dt: float) -> Root | None:

@@ -11,6 +11,7 @@ from .._problem.checks import EPS, Array
 from .._problem.frame import Frame, typical_spread
 from .._problem.memory import require_memory
 from .._problem.start import Start, require_spread
+from .covariance import upper_factor
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Span:
         noise += 4 * np.linalg.norm((u - start.given) / units)
         scaled = deviations / units
         if u.shape[1] > 2 * len(u):
-            scaled = np.linalg.qr(scaled.T, mode="r").T
+            scaled = upper_factor(scaled.T).T
         vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
         rank = min(int((values > noise).sum()), len(u) - 1)
         require_spread(rank > 0)
@@ -50,9 +51,7 @@ class Span:
     def completed(self) -> Span:
         """Add the axes outside the span, along which the members do not differ yet."""
         frame = self.frame
-        require_memory(
-            4.0 * len(frame.origin) ** 2, "A perturbation that leaves the span", "Use fewer unknowns."
-        )
+        require_memory(4.0 * len(frame.origin) ** 2, "A perturbation that leaves the span", "Use fewer unknowns.")
         scaled = frame.basis / frame.spread
         others = linalg.qr(scaled.T)[0][:, frame.rank :].T * frame.spread
         x0 = np.pad(self.x0, ((0, 0), (0, len(others))))

@@ -127,9 +127,7 @@ class System:
         rate += speed * push
         if not len(blocks):
             return
-        excess = (
-            gather(along(point.normals, push)) + forcing.shift_rate(t) if self.position else forcing.shift(t)
-        )
+        excess = gather(along(point.normals, push)) + forcing.shift_rate(t) if self.position else forcing.shift(t)
         if len(blocks) == 2:
             blocks[1] = speed * solve_each(gather(gram(point.normals, point.normals)), excess)
             rate -= combine(blocks[1], point.normals)

@@ -66,9 +66,7 @@ def read_array(
         raise ValueError(" ".join(f"{path}: {error}".splitlines())) from error
 
 
-def _read(
-    path: Path, key: str | None, encoding: str | None, table: TableOptions
-) -> np.ndarray | sparse.csr_array:
+def _read(path: Path, key: str | None, encoding: str | None, table: TableOptions) -> np.ndarray | sparse.csr_array:
     content, suffix = path.read_bytes(), path.suffix.lower()
     if not content:
         raise ValueError("the file is empty")

@@ -40,9 +40,7 @@ def read_mat(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError("MATLAB v7.3 (HDF5) files are not supported; save it with save('name.mat', '-v7')")
     if b"\0" not in content[:512] and not content.startswith(b"MATLAB"):
-        raise ValueError(
-            "this is text, not a MAT-file; name it .txt, or save it with save('name.mat', '-v7')"
-        )
+        raise ValueError("this is text, not a MAT-file; name it .txt, or save it with save('name.mat', '-v7')")
     with _reading(".mat"):
         variables = scipy.io.loadmat(io.BytesIO(content))
     names = [name for name in variables if not name.startswith("__")]
@@ -85,9 +83,7 @@ def _as_real(array: Any) -> np.ndarray | sparse.csr_array:
         raise ValueError(f"the array has a missing value (NaN) at {_first_nan(array)}, counting from 1")
     if array.dtype.kind == "c":
         if values.imag.any():
-            raise ValueError(
-                "the array is complex; save the real and imaginary parts as separate real numbers"
-            )
+            raise ValueError("the array is complex; save the real and imaginary parts as separate real numbers")
         array = array.real
     return array.astype(np.float64)
 

@@ -36,9 +36,7 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     # Joined files carry marks in the middle, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     if any(character in text for character in _CONTROL_CHARACTERS):
-        raise ValueError(
-            'the file is binary or damaged, or needs its encoding, such as encoding = "utf-16-le"'
-        )
+        raise ValueError('the file is binary or damaged, or needs its encoding, such as encoding = "utf-16-le"')
     return _LINE_END.split(text) if "\r" in text else text.split("\n")
 
 
@@ -62,9 +60,7 @@ def _decode(content: bytes, encoding: str) -> str:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
         line = len(_LINE_END.split(content[: error.start].decode(encoding, "replace")))
-        raise ValueError(
-            f"line {line}: not valid {encoding}; the file is cut short or has another encoding"
-        ) from None
+        raise ValueError(f"line {line}: not valid {encoding}; the file is cut short or has another encoding") from None
 
 
 def _decode_ascii_superset(content: bytes) -> str:

@@ -112,9 +112,7 @@ def refuse_doubtful_commas(rows: Sequence[Row], delimiter: str, decimal: str | N
         return
     tokens = (token for row in with_commas for token in row.text.split() if "," in token)
     tokens = ("0" + token if token.startswith(",") else token for token in tokens)
-    if decimal != "," and all(
-        may_be_grouped(token) or (not decimal and is_number(token)) for token in tokens
-    ):
+    if decimal != "," and all(may_be_grouped(token) or (not decimal and is_number(token)) for token in tokens):
         raise ValueError(
             f'line {first.line}: the comma in {quote(first.text)} is ambiguous; set decimal = "," if it is '
             'a decimal mark or delimiter = "," if it separates columns, and remove thousands separators'

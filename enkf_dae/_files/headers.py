@@ -51,9 +51,7 @@ def find_pattern(rows: Sequence[Row], delimiter: str) -> Pattern:
             if numeric:
                 return Pattern(width, numeric, delimiter)
     if not any(character.isdigit() for row in rows for character in row.text):
-        raise ValueError(
-            f"line {rows[-1].line}: the file ends with {quote(rows[-1].text)} and holds no numbers"
-        )
+        raise ValueError(f"line {rows[-1].line}: the file ends with {quote(rows[-1].text)} and holds no numbers")
     row = next((row for row in rows if not any(map(is_word, row.cells))), rows[-1])
     raise ValueError(
         f"line {row.line}: {describe_fault(row.cells[0], '.')}; no line holds numbers "
@@ -159,6 +157,4 @@ def refuse_doubtful_first_row(rows: Sequence[Row], pattern: Pattern) -> None:
     if counts and not any(cell.lstrip("-").isdigit() for row in rest for cell in row.cells):
         raise ValueError(f"line {first.line}: {quote(first.text)} may be pandas' column numbers; {cure}")
     if any(map(is_word, pattern.judged_cells(first))):
-        raise ValueError(
-            f"line {first.line}: {quote(first.text)} mixes text and numbers; correct it, or {cure}"
-        )
+        raise ValueError(f"line {first.line}: {quote(first.text)} mixes text and numbers; correct it, or {cure}")

@@ -50,9 +50,7 @@ def _read_banner(lines: Sequence[str]) -> tuple[int, str, str, str]:
     index = next((index for index, text in enumerate(lines) if _is_banner(text)), 0)
     match = _BANNER.fullmatch(lines[index].strip().lower())
     if not match:
-        raise ValueError(
-            f"line {index + 1}: expected a banner such as '%%MatrixMarket matrix coordinate real general'"
-        )
+        raise ValueError(f"line {index + 1}: expected a banner such as '%%MatrixMarket matrix coordinate real general'")
     if match[2] == "complex":
         raise ValueError(f"line {index + 1}: the matrix is complex; save its real and imaginary parts apart")
     return index + 1, match[1], match[2], match[3]
@@ -81,9 +79,7 @@ def _read_size(size: Row, layout: str, symmetry: str, found: int) -> tuple[int, 
     dense = {"general": height * width, "skew-symmetric": height * (height - 1) // 2}
     expected = stated[0] if stated else dense.get(symmetry, height * (height + 1) // 2)
     if found != expected:
-        raise ValueError(
-            f"line {size.line}: the size calls for {expected} lines of entries, but {found} follow"
-        )
+        raise ValueError(f"line {size.line}: the size calls for {expected} lines of entries, but {found} follow")
     return height, width
 
 

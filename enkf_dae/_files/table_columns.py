@@ -72,6 +72,4 @@ def _refuse_summary_row(rows: Sequence[Row]) -> None:
     label = last.cells[0]
     is_total = label.lower().rstrip(":") in ("total", "sum", "mean", "average")
     if body and (is_total or (is_word(label) and all(is_number(row.cells[0]) for row in body))):
-        raise ValueError(
-            f"line {last.line}: {quote(label)} seems to start a summary; remove it or put # first"
-        )
+        raise ValueError(f"line {last.line}: {quote(label)} seems to start a summary; remove it or put # first")

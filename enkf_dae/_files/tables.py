@@ -132,8 +132,7 @@ def _common_width(rows: Sequence[Row]) -> int:
         other = next(row for row in rows if len(row.cells) == usual)
         cure = f"; if it is a title, set skip_rows = {odd.line}" if odd is rows[0] else ""
         raise ValueError(
-            f"line {odd.line}: {quote(odd.text)} has {len(odd.cells)} cell(s), "
-            f"but line {other.line} has {usual}{cure}"
+            f"line {odd.line}: {quote(odd.text)} has {len(odd.cells)} cell(s), but line {other.line} has {usual}{cure}"
         )
     return max(widths)
 

@@ -133,7 +133,5 @@ class _Callbacks:
     ) -> None:
         out[:] = self._newton.precondition(right, cj, out) if self._usable else np.nan
 
-    def product(
-        self, s: float, z: Array, zp: Array, residual: Array, v: Array, out: Array, cj: float
-    ) -> None:
+    def product(self, s: float, z: Array, zp: Array, residual: Array, v: Array, out: Array, cj: float) -> None:
         out[:] = self._newton.product(v, cj, out) if self._usable else np.nan

@@ -56,9 +56,7 @@ class IMEX(Method):
     def _check(self, flow: Flow, perturbed: bool) -> None:
         super()._check(flow, perturbed)
         if flow.closure == "frozen":
-            raise ValueError(
-                "Method 'imex' solves for the multipliers, so they cannot be frozen; use 'dop853'."
-            )
+            raise ValueError("Method 'imex' solves for the multipliers, so they cannot be frozen; use 'dop853'.")
 
     def _march(self, leg: Leg, observer: Observer) -> None:
         t, point = leg.t, leg.point

@@ -40,9 +40,7 @@ class DAEMethod(AdaptiveMethod):
 
     def _check(self, flow: Flow, perturbed: bool) -> None:
         if flow.closure == "frozen" and self.formulation != "index1":
-            raise ValueError(
-                "Frozen multipliers leave no algebraic equation to formulate; leave formulation out."
-            )
+            raise ValueError("Frozen multipliers leave no algebraic equation to formulate; leave formulation out.")
         if perturbed and self.project:
             raise ValueError("Projection would undo a perturbation of the constraint; set project=False.")
         size = flow.span.x0.size
@@ -62,9 +60,7 @@ class DAEMethod(AdaptiveMethod):
         if system.position and forcing.shift(0.0).any():
             x = flow.rows.project(point.x, -forcing.shift(0.0))
             if x is None:
-                raise ValueError(
-                    "delta2(0) moves the constraint out of the ensemble's reach; make it smaller."
-                )
+                raise ValueError("delta2(0) moves the constraint out of the ensemble's reach; make it smaller.")
             point = flow.at(x)
         blocks = system.split(system.start(0.0, point)[0])[1]
         return point, blocks[0] if len(blocks) else None

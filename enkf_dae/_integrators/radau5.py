@@ -83,9 +83,7 @@ class _Run:
         solver.initialize()
         options = {"initialize": True, "report_continuously": True, "output_list": None}
         try:
-            solver.integrate(
-                self._s, self._z, self._zp, dae.s_final, options | {"stop_after": self._stop_after}
-            )
+            solver.integrate(self._s, self._z, self._zp, dae.s_final, options | {"stop_after": self._stop_after})
         except solvers.radau5.Radau5Error as error:
             self._shield.release()
             raise StepFailure(f"RADAU5 gave up with its error code {error.value}.") from None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -133,9 +133,7 @@ def members(value: Any, name: str, dimension: int | None) -> Array:
     """Return `value` as a finite (J, d) array with one member in each row."""
     array = finite_array(value, name)
     if array.ndim != 2 or array.size == 0:
-        raise ValueError(
-            f"{name} must have shape (J, d), with one member in each row, but has shape {array.shape}."
-        )
+        raise ValueError(f"{name} must have shape (J, d), with one member in each row, but has shape {array.shape}.")
     if dimension is not None and array.shape[1] != dimension:
         transposed = array.shape[0] == dimension
         cure = f"It looks transposed: pass {name}.T." if transposed else "Put one member in each row."

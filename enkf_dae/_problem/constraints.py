@@ -128,9 +128,7 @@ class _Shifted:
     def __call__(self, u: Array) -> Array:
         value = checks.as_floats(self.fun(u), "The value of the constraint's fun").ravel()
         if self.target.size not in (1, value.size):
-            raise ValueError(
-                f"The constraint returns {value.size} values, but has {self.target.size} bounds."
-            )
+            raise ValueError(f"The constraint returns {value.size} values, but has {self.target.size} bounds.")
         return value - self.target
 
 
@@ -144,9 +142,7 @@ def _from_scipy(item: Any) -> Constraint:
             "Wrap a function as NonlinearEquality(fun)."
         )
     if not np.all(np.asarray(item.lb) == np.asarray(item.ub)):
-        raise ValueError(
-            "constraint has lb != ub, but only equality constraints are supported: set lb == ub."
-        )
+        raise ValueError("constraint has lb != ub, but only equality constraints are supported: set lb == ub.")
     target = checks.vector(item.lb, "constraint.lb")
     if isinstance(item, LinearConstraint):
         return LinearEquality(item.A, target)

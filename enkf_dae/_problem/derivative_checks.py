@@ -43,9 +43,7 @@ def _check_constraint(rows: CallableRows, u: Array, frame: Frame) -> None:
         _compare(f"{rows.name}'s hess", normals, hessians, u, frame, entries=frame.rank)
 
 
-def _compare(
-    name: str, fun: Batched, claim: Callable[[], Array], u: Array, frame: Frame, entries: int = 1
-) -> None:
+def _compare(name: str, fun: Batched, claim: Callable[[], Array], u: Array, frame: Frame, entries: int = 1) -> None:
     """Compare a claimed derivative (J, p, 2) of `fun` with differences, allowing for their own error."""
     claimed = claim()
     # A member at the edge of the model's domain leaves no room for differences.

@@ -25,6 +25,5 @@ def require_memory(floats: float, what: str, cure: str) -> None:
     """Raise ValueError if `floats` float64 values exceed the machine's memory."""
     if 8 * floats > memory_limit():
         raise ValueError(
-            f"{what} needs {8 * floats / 1e9:,.1f} GB, but the memory limit is "
-            f"{memory_limit() / 1e9:,.1f} GB. {cure}"
+            f"{what} needs {8 * floats / 1e9:,.1f} GB, but the memory limit is {memory_limit() / 1e9:,.1f} GB. {cure}"
         )

@@ -11,7 +11,7 @@ import numpy as np
 from . import calls, checks
 from .checks import Array
 from .frame import Frame
-from .parallel import Task, run_blocks
+from .parallel import Task, check_executor, run_blocks
 from .work import Stats
 
 if TYPE_CHECKING:
@@ -39,14 +39,9 @@ class Model:
     """
 
     def __init__(self, problem: Problem, stats: Stats, executor: Executor | None = None) -> None:
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
+        check_executor(executor)
         if executor is not None and problem.is_linear:
-            raise ValueError(
-                "executor has nothing to run: a linear model is applied once, to a basis. Leave it out."
-            )
-        if hasattr(executor, "get_executor"):
-            raise TypeError("executor is a Dask client; pass client.get_executor() instead.")
+            raise ValueError("executor has nothing to run: a linear model is applied once, to a basis. Leave it out.")
         self.problem, self.stats, self.budget = problem, stats, np.inf
         self._executor = executor
         self._known: OrderedDict[bytes, Array] = OrderedDict()
@@ -64,9 +59,7 @@ class Model:
         else:
             outputs = self._run_new(rows, count)
         for row, k in np.argwhere(~(np.abs(outputs) < self._limit))[:1]:
-            raise calls.BadValue(
-                f"forward returned {outputs[row, k]:g} in output {k} for member {row % count}"
-            )
+            raise calls.BadValue(f"forward returned {outputs[row, k]:g} in output {k} for member {row % count}")
         return outputs.reshape(*u.shape[:-1], -1)
 
     def jacobians(self, u: Array, frame: Frame) -> Array:

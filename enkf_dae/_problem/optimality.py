@@ -46,9 +46,7 @@ def _gradients(problem: Problem, u: Array, frame: Frame) -> Array:
             # An operator need not have a transpose.
             gradients = np.column_stack([weights @ model(frame.axes([k]))[0] for k in range(frame.rank)])
     else:
-        gradients = np.array(
-            [w @ model.jacobians(row[None], frame)[0] for w, row in zip(weights, u, strict=True)]
-        )
-    if problem._prior is not None:
+        gradients = np.array([w @ model.jacobians(row[None], frame)[0] for w, row in zip(weights, u, strict=True)])
+    if problem._prior is not None and problem._prior_mean is not None:
         gradients = gradients + problem._prior.precision(u - problem._prior_mean)
     return gradients

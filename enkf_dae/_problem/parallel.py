@@ -32,6 +32,13 @@ class Task:
         return results, None
 
 
+def check_executor(executor: Any) -> None:
+    if hasattr(executor, "get_executor"):
+        raise TypeError("executor is a Dask client; pass client.get_executor() instead.")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
+
+
 def run_blocks(
     task: Task, rows: Array, executor: Executor | None
 ) -> Iterator[tuple[Array, list[Any], Exception | None]]:

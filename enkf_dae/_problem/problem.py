@@ -144,9 +144,7 @@ class Problem:
         rows, columns = self.forward.shape
         if rows != self.data.size:
             cure = "It looks transposed." if columns == self.data.size else "It needs one row per datum."
-            raise ValueError(
-                f"forward has shape {(rows, columns)}, but data has {self.data.size} entries. {cure}"
-            )
+            raise ValueError(f"forward has shape {(rows, columns)}, but data has {self.data.size} entries. {cure}")
         if self.forward_jac is not None or self.vectorized:
             raise ValueError("forward_jac and vectorized apply only to a callable forward; leave them out.")
 
@@ -157,7 +155,5 @@ class Problem:
         known = {name: size for name, size in claims.items() if size is not None}
         if len(set(known.values())) > 1:
             sizes = ", ".join(f"{name} has {size}" for name, size in known.items())
-            raise ValueError(
-                f"The arguments disagree on the number of unknowns: {sizes}. Check their shapes."
-            )
+            raise ValueError(f"The arguments disagree on the number of unknowns: {sizes}. Check their shapes.")
         return next(iter(known.values()), None)

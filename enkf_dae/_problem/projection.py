@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,7 @@ class Unmet(Exception):
     """No feasible point was found for a member."""
 
 
-def project(
-    constraints: Sequence[Constraint], samples: Array, scale: Array, retries: int = _RETRIES
-) -> Array:
+def project(constraints: Sequence[Constraint], samples: Array, scale: Array, retries: int = _RETRIES) -> Array:
     """Return feasible members near `samples`, with distances measured in units of `scale`."""
     frame = Frame.scaling(scale)
     surface = _Surface(Stack.of(constraints, frame, samples[0]))
@@ -67,7 +66,8 @@ class _Surface:
 
     def descend(self, x: Array) -> tuple[Array, np.ndarray]:
         """Return the improved members, and which of them are feasible."""
-        moving, met = np.ones(len(x), bool), np.ones(len(x), bool)
+        moving: Any = np.ones(len(x), bool)
+        met: Any = moving.copy()
         for _ in range(_ITERATIONS if self.curved.count else 0):
             values, normals = self.curved.evaluate(x)
             norms, terms = _norms(normals), along(np.abs(normals), np.abs(x))

@@ -120,9 +120,7 @@ class CallableRows:
         if hess is not None:
 
             def one(j: int, weights: Array) -> Array:
-                given = calls.returned_matrix(
-                    calls.call_on(hess, name, j, u[j], weights), name, 2 * u.shape[1:]
-                )
+                given = calls.returned_matrix(calls.call_on(hess, name, j, u[j], weights), name, 2 * u.shape[1:])
                 return frame.pull(frame.pull(given).T)
 
             return np.array([[one(j, unit) for unit in np.eye(self.count)] for j in range(len(u))])
@@ -187,9 +185,7 @@ class Stack:
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         pairs = [block.evaluate(x) for block in self.blocks]
-        return _join([p[0] for p in pairs], (len(x), 0)), _join(
-            [p[1] for p in pairs], (len(x), 0, x.shape[1])
-        )
+        return _join([p[0] for p in pairs], (len(x), 0)), _join([p[1] for p in pairs], (len(x), 0, x.shape[1]))
 
     def hessians(self, x: Array) -> Array:
         parts = [block.hessians(x) for block in self.blocks]

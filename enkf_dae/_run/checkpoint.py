@@ -34,9 +34,7 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
         self.path, self._due = Path(path), 0.0
         if self.path.is_dir() or not self.path.parent.is_dir():
-            raise ValueError(
-                f"checkpoint must name a file in an existing folder, which {self.path} does not."
-            )
+            raise ValueError(f"checkpoint must name a file in an existing folder, which {self.path} does not.")
 
     def read(self, identity: dict[str, Any], options: dict[str, Any]) -> Solution | None:
         """Return the saved run, or None if there is none yet. A different run is refused."""
@@ -50,15 +48,11 @@ class Checkpoint:
                 self.refuse(f"it was written for a different problem: the {name} is not the same")
         for name, value in options.items():
             if name not in _FREE and value != saved.options.get(name):
-                self.refuse(
-                    f"it was written with a different {name}: {saved.options.get(name)!r}, not {value!r}"
-                )
+                self.refuse(f"it was written with a different {name}: {saved.options.get(name)!r}, not {value!r}")
         return saved
 
     def refuse(self, reason: str) -> None:
-        raise ValueError(
-            f"Cannot resume from checkpoint {self.path}: {reason}. Choose another file to start afresh."
-        )
+        raise ValueError(f"Cannot resume from checkpoint {self.path}: {reason}. Choose another file to start afresh.")
 
     def write(self, solution: Solution) -> None:
         solution.save(self.path)
@@ -90,9 +84,7 @@ def identify(flow: Flow) -> dict[str, Any]:
             _probe(flow.model(first)[0]) if callable(problem.forward) else _digest(problem.forward)
         )
     except BadValue as error:
-        raise ValueError(
-            f"At the start (t = 0), {error}. Draw the ensemble where the model is defined."
-        ) from None
+        raise ValueError(f"At the start (t = 0), {error}. Draw the ensemble where the model is defined.") from None
     return identity
 
 

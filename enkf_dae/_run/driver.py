@@ -35,13 +35,16 @@ class Run:
     before it is recorded. So a run can be closed at any moment, by a failure or by Ctrl-C.
     """
 
+    _last: Snapshot
+    #: The integrator's own state at that time, and whether `_last` is already projected and exact.
+    _state: State
+    _settled: bool
+
     def __init__(self, flow: Flow, settings: Settings, record: Record, saved: Solution | None) -> None:
         self._flow, self._settings, self._record = flow, settings, record
         self._method, self._rules = settings.method, settings.rules
         self._forcing = None if settings.perturbation is None else Forcing(settings.perturbation, flow)
-        self._guard = Guard(
-            flow, settings.rtol if self._method._controls_drift else None, self._forcing is not None
-        )
+        self._guard = Guard(flow, settings.rtol if self._method._controls_drift else None, self._forcing is not None)
         self._tolerance = Tolerance(flow, settings.method, settings.rtol, settings.atol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
         self._ending: Ending | None = None
@@ -51,16 +54,12 @@ class Run:
     def execute(self) -> Solution:
         """Run to the end. An exception from a user's code passes through, with the run as `.solution`."""
         try:
-            with progress_bar(
-                self._settings.progress, self._flow.tau, self._settings.t_final
-            ) as self._advance_bar:
+            with progress_bar(self._settings.progress, self._flow.tau, self._settings.t_final) as self._advance_bar:
                 status, message = self._integrate()
         except (Exception, KeyboardInterrupt) as error:
             status = "interrupted" if isinstance(error, KeyboardInterrupt) else "exception"
             solution = self._close(status, f"Stopped after t = {self._last.t:.6g} by {error!r}.")
-            error.add_note(
-                f"The run had reached t = {self._last.t:.6g}, and is kept as this exception's .solution."
-            )
+            error.add_note(f"The run had reached t = {self._last.t:.6g}, and is kept as this exception's .solution.")
             with suppress(AttributeError):
                 setattr(error, "solution", solution)  # noqa: B010
             raise
@@ -101,7 +100,7 @@ class Run:
         if self._forcing is not None:
             point, multipliers = self._method._perturbed_start(self._forcing, flow)
         drift = np.abs(flow.rows.gather(flow.rows.every.values(point.x))).max(initial=0.0)
-        self._state: State = point.x, multipliers
+        self._state = point.x, multipliers
         self._last = self._record.snapshot(t, point.x, point, multipliers, float(drift))
         self._settled = True
         if not self._record.rows:
@@ -118,12 +117,11 @@ class Run:
             status, reason = self._ending or _OUT_OF_BUDGET
             self._settle_last()
         except Failure as failure:
-            return failure.status, str(failure)
+            return failure.args
         except StepFailure as error:
-            failure = self._guard.explain(self._last.t, str(error))
-            return failure.status, str(failure)
+            return self._guard.explain(self._last.t, str(error)).args
         except BadValue as error:
-            return "bad_value", str(self._guard.bad_value(self._last.t, str(error)))
+            return self._guard.bad_value(self._last.t, str(error)).args
         return status, reason if status == "immobile" else self._describe(status, reason)
 
     def _march(self) -> None:
@@ -175,15 +173,11 @@ class Run:
         message = f"{reason} (t = {self._last.t:.6g})."
         if status != "discrepancy" and self._rules.level is not None:
             misfit = self._last.row.misfit
-            message += (
-                f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
-            )
+            message += f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
         if status == "finished" and self._rest is not None:
             message += " The ensemble had not come to rest."
         if self._guard.uncertainty > 1e3 * self._settings.rtol:
-            message += (
-                f" Rounding limits the multipliers to a relative accuracy of {self._guard.uncertainty:.0e}."
-            )
+            message += f" Rounding limits the multipliers to a relative accuracy of {self._guard.uncertainty:.0e}."
         return message
 
     def _info(self, seen: Snapshot) -> StepInfo:
@@ -255,9 +249,7 @@ class Run:
 
     def _write_checkpoint(self) -> None:
         if self._settings.checkpoint is not None and self._ending is None:
-            self._settings.checkpoint.write_if_due(
-                lambda: self._so_far("running", "The run has not ended yet.")
-            )
+            self._settings.checkpoint.write_if_due(lambda: self._so_far("running", "The run has not ended yet."))
 
     def _close(self, status: str, message: str) -> Solution:
         solution = self._so_far(status, message)

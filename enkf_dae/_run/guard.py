@@ -19,11 +19,7 @@ _PERSISTENT, _PROGRESS = 25, 1e-3
 
 
 class Failure(Exception):
-    """The run must end, with a named status."""
-
-    def __init__(self, status: str, message: str) -> None:
-        super().__init__(message)
-        self.status = status
+    """The run must end. The arguments are its status and its message."""
 
 
 class Guard:
@@ -59,9 +55,7 @@ class Guard:
         if rows.enforced and not self._perturbed:
             drifts = relative_drift(nearby, values[:, rows.index])
             # Inflation fixes S, and lets members travel many spreads; the tolerance is relative to that.
-            self._require_small_drift(
-                t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts
-            )
+            self._require_small_drift(t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts)
         return float(np.abs(values).max(initial=0.0))
 
     def reject(self, t: float, error: BadValue) -> None:

@@ -49,9 +49,7 @@ def _run(flow: Flow, settings: Settings, started: float) -> Solution:
     try:
         run = Run(flow, settings, record, saved)
     except BadValue as error:
-        raise ValueError(
-            f"At the state in the checkpoint, {error}. Mend the model before resuming."
-        ) from None
+        raise ValueError(f"At the state in the checkpoint, {error}. Mend the model before resuming.") from None
     return run.execute()
 
 

@@ -58,9 +58,7 @@ class Settings:
         t_final = checks.number(t_final, "t_final")
         rules, shape = Rules.of(stop), flow.start.members.shape
         if flow.problem.is_linear and np.isfinite(rules.evaluations):
-            raise ValueError(
-                "A linear model is applied once, so it has no forward_evaluations to budget. Use seconds."
-            )
+            raise ValueError("A linear model is applied once, so it has no forward_evaluations to budget. Use seconds.")
         checks.function(callback, "callback")
         times = _output_times(t_eval, t_final)
         require_output_memory(len(times), flow, "Ask for fewer times in t_eval.")
@@ -82,13 +80,7 @@ class Settings:
     def describe(self, flow: Flow) -> dict[str, Any]:
         """Return the options as plain data, for the solution to keep."""
         rules = self.rules
-        atol = (
-            self.atol
-            if self.atol is None
-            else self.atol.tolist()
-            if np.ptp(self.atol)
-            else float(self.atol[0])
-        )
+        atol = self.atol if self.atol is None else self.atol.tolist() if np.ptp(self.atol) else float(self.atol[0])
         return {
             "method": self.method.name,
             **asdict(self.method),

@@ -1,0 +1,38 @@
+"""A click command that reports a user's error in one line."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import click
+
+from .._run.solution import IntegrationError
+
+
+def one_line(error: BaseException) -> str:
+    """Return an exception's message and notes on one line."""
+    return " ".join(" ".join([str(error), *getattr(error, "__notes__", [])]).split())
+
+
+class Command(click.Command):
+    """Turns bad input and failed runs into a line on standard error and the exit code 1."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError as error:
+            # Without its context, click prints the message alone.
+            brief = click.ClickException(" ".join(error.format_message().split()))
+            brief.exit_code = error.exit_code  # type: ignore[misc]
+            raise brief from None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *details: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, TypeError, OSError, ImportError, MemoryError, IntegrationError) as error:
+                raise click.ClickException(one_line(error)) from None

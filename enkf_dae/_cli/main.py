@@ -1,0 +1,31 @@
+"""The entry point of ``enkf-dae``."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+import click
+
+from .._version import VERSION
+
+_COMMANDS = ("demo", "init", "run", "plot", "compare", "index", "perturb")
+
+
+class _Commands(click.Group):
+    """Each command is the function of its own name in the module of that name, imported when needed."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f".{name}", __package__), name) if name in _COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, prog_name="enkf-dae")
+def main() -> None:
+    """Ensemble Kalman inversion under equality constraints."""
+    import matplotlib
+
+    # Commands only write figures to files, and must work without a screen.
+    matplotlib.use("agg")

@@ -1,0 +1,72 @@
+"""Write results, tables and figures into a command's output folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .._run.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..studies import Report
+
+
+def out_option(default: str) -> Any:
+    """Return the decorator for ``--out``."""
+    return click.option(
+        "--out",
+        type=click.Path(file_okay=False, path_type=Path),
+        default=default,
+        show_default=True,
+        help="Folder for the results.",
+    )
+
+
+class Folder:
+    """An output folder. Make it before the work starts, so that a bad path costs nothing."""
+
+    def __init__(self, path: Path) -> None:
+        path.mkdir(parents=True, exist_ok=True)
+        self._path, self._names = path, list[str]()
+
+    def file(self, name: str) -> Path:
+        """Return the path of a file that is about to be written."""
+        self._names.append(name)
+        return self._path / name
+
+    def figure(self, name: str, figure: Figure) -> None:
+        from matplotlib import pyplot
+
+        figure.savefig(self.file(f"{name}.png"), dpi=110)
+        pyplot.close(figure)
+
+    def report(self, name: str, report: Report) -> None:
+        """Write a study as one JSON file, and a CSV file for each table."""
+        report.to_json(self.file(f"{name}.json"))
+        for table in report.tables:
+            report.to_csv(self.file(f"{name}-{table}.csv"), table)
+
+    def solution_figures(self, solution: Solution, truth: Any = None, grid: Any = None) -> None:
+        from .. import plots
+
+        self.figure("estimate", plots.estimate(solution, truth=truth, grid=grid))
+        self.figure("history", plots.history(solution, truth=truth))
+
+    def announce(self) -> None:
+        click.echo(f"Wrote {', '.join(self._names)} in {self._path}")
+
+
+def summarize(solution: Solution) -> None:
+    """Print how a run ended and what it cost."""
+    stats = solution.stats
+    click.echo(f"{solution.status}: {solution.message}")
+    click.echo(f"  misfit          {solution.misfit[0]:.6g} -> {solution.misfit[-1]:.6g}")
+    click.echo(f"  spread          {solution.spread[0]:.6g} -> {solution.spread[-1]:.6g}")
+    click.echo(
+        f"  work            {solution.options['method']}: {stats.steps:,} steps, {stats.residuals:,} residuals, "
+        f"{stats.forward_evaluations:,} forward evaluations, {stats.seconds:.2f} s"
+    )

@@ -1,0 +1,27 @@
+import os
+from importlib.util import find_spec
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+#: The optional module behind each mark.
+OPTIONAL = {"ida": "sksundae", "assimulo": "assimulo", "dask": "distributed"}
+
+
+def pytest_configure(config):
+    for mark, module in OPTIONAL.items():
+        config.addinivalue_line("markers", f"{mark}: needs the module {module}")
+
+
+def pytest_runtest_setup(item):
+    """Skip a test whose library is absent, or fail it if ENKF_DAE_REQUIRE lists its mark."""
+    for mark, module in OPTIONAL.items():
+        if item.get_closest_marker(mark) and find_spec(module) is None:
+            if mark in os.environ.get("ENKF_DAE_REQUIRE", "").split(","):
+                pytest.fail(f"{module} is required here, but is not installed")
+            pytest.skip(f"{module} is not installed")
