@@ -16,8 +16,8 @@ from numpy import arctan, cos, exp, pi, sin
 
 import enkf_dae as ek
 
-SPREAD = 0.1
-OPTIONS = {"t_final": 1e30, "inflation": 0.1, "rtol": 1e-4, "stop": ek.SteadyState(1e-6)}
+SPREAD = 0.01
+OPTIONS = {"t_final": 1e30, "inflation": 1.0, "rtol": 1e-4, "stop": ek.SteadyState(1e-6)}
 
 
 def saturation(b, x):
@@ -86,12 +86,9 @@ def read(path):
     return table[:, 1], table[:, 2], np.log(y) if path.stem == "Nelson" else y, x
 
 
-def samples_around(start, model, seed):
-    """Vary each parameter by SPREAD of itself, or by less if that moves the output by more than SPREAD."""
-    nudges = 1e-6 * np.diag(start)
-    gains = [np.linalg.norm(model(start + nudge) - model(start)) / 1e-6 for nudge in nudges]
-    spread = SPREAD / np.maximum(1.0, gains / np.linalg.norm(model(start)))
-    b = start * (1 + spread * np.random.default_rng(seed).standard_normal((2 * len(start) + 4, len(start))))
+def samples_around(start, seed):
+    """Return 2n + 4 members for n parameters, each varied by SPREAD of itself, with the extra unknown."""
+    b = start * (1 + SPREAD * np.random.default_rng(seed).standard_normal((2 * len(start) + 4, len(start))))
     return np.column_stack([b, b[:, 0] * b[:, 1]])
 
 
@@ -105,7 +102,7 @@ def fit(path, seed):
         vectorized=True,
         constraint=ek.NonlinearEquality(lambda u: u[:, -1] - u[:, 0] * u[:, 1], vectorized=True),
     )
-    ensemble = problem.project(samples_around(start, lambda b: MODELS[path.stem](b, *x), seed))
+    ensemble = samples_around(start, seed)
     solution = ek.solve(problem, ensemble, on_failure="return", **OPTIONS)
     found = solution.ensemble[-1, :, :-1]
     if MODELS[path.stem] is lanczos:
