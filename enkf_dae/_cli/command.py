@@ -7,12 +7,15 @@ from typing import Any
 
 import click
 
+from .._files.python_code import CodeError
 from .._run.solution import IntegrationError
+
+_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, CodeError, IntegrationError)
 
 
 def one_line(error: BaseException) -> str:
     """Return an exception's message and notes on one line."""
-    return " ".join(" ".join([str(error), *getattr(error, "__notes__", [])]).split())
+    return " ".join(" ".join([str(error) or type(error).__name__, *getattr(error, "__notes__", [])]).split())
 
 
 class Command(click.Command):
@@ -34,5 +37,5 @@ class Command(click.Command):
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
-            except (ValueError, TypeError, OSError, ImportError, MemoryError, IntegrationError) as error:
+            except _USER_ERRORS as error:
                 raise click.ClickException(one_line(error)) from None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +15,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..studies import Report
+
+#: The files that `Folder.solution_figures` writes.
+FIGURES = ("estimate.png", "history.png")
+_INPUTS = "enkf_dae.inputs"
+
+
+def protect(inputs: Iterable[Path]) -> None:
+    """Note files that the current command has read, and so must never write."""
+    click.get_current_context().meta.setdefault(_INPUTS, []).extend(inputs)
+
+
+def refuse_input(path: Path, cure: str) -> None:
+    """Raise if writing `path` would destroy a protected file, under any of its names."""
+    context = click.get_current_context(silent=True)
+    inputs = [] if context is None else context.meta.get(_INPUTS, [])
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise ValueError(f"{path} is an input, and would be overwritten. {cure}")
 
 
 def out_option(default: str) -> Any:
@@ -31,10 +50,20 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         path.mkdir(parents=True, exist_ok=True)
+        if not os.access(path, os.W_OK):
+            raise PermissionError(f"The folder {path} cannot be written to. Choose another with --out.")
         self._path, self._names = path, list[str]()
+
+    def check(self, *names: str) -> None:
+        """Raise unless these files can be written without loss of an input."""
+        for path in map(self._path.joinpath, names):
+            refuse_input(path, "Choose another folder with --out.")
+            if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+                raise PermissionError(f"{path} cannot be replaced. Choose another folder with --out.")
 
     def file(self, name: str) -> Path:
         """Return the path of a file that is about to be written."""
+        self.check(name)
         self._names.append(name)
         return self._path / name
 

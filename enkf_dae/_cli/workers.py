@@ -1,0 +1,96 @@
+"""The options --workers and --scheduler, and the Dask executor that they stand for."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from .command import one_line
+
+_CONNECTION_SECONDS = 10
+
+
+def worker_options(command: Callable[..., None]) -> Any:
+    """Add --workers and --scheduler to a command."""
+    workers = click.option(
+        "--workers", type=click.IntRange(min=1), metavar="N", help="Start N Dask worker processes on this machine."
+    )
+    scheduler = click.option(
+        "--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask scheduler, such as tcp://host:8786."
+    )
+    return workers(scheduler(command))
+
+
+@contextmanager
+def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+    """Yield the executor, or None if neither option is given. Only what was started here is shut down."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise ValueError("Give --workers to start a cluster or --scheduler to use a running one, not both.")
+    if find_spec("distributed") is None:
+        raise ImportError('--workers and --scheduler need Dask. In the clone of enkf-dae, run: pip install ".[dask]"')
+    from distributed import KilledWorker
+
+    with ExitStack() as stack:
+        stack.enter_context(_without_logs())
+        if workers is None:
+            client = stack.enter_context(_connect(str(scheduler)))
+        else:
+            client = stack.enter_context(stack.enter_context(local_cluster(workers)).get_client())
+        try:
+            yield client.get_executor(pure=False)
+        except KilledWorker as error:
+            deaths = f"One task killed {error.allowed_failures + 1} workers in turn."
+            raise ChildProcessError(f"{deaths} The model may crash its process, or run out of memory.") from None
+        except CancelledError as error:
+            raise ConnectionError(f"The scheduler has gone, or cancelled the work. {one_line(error)}") from None
+
+
+def local_cluster(workers: int) -> Any:
+    """Start single-threaded worker processes that listen only on the loopback interface."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        # Even without a dashboard the scheduler serves HTTP, by default on one fixed port.
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    if not address.strip():
+        raise ValueError("--scheduler is empty. Give an address such as tcp://host:8786.")
+    try:
+        client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ConnectionError(f"Cannot reach a Dask scheduler at {address}: {one_line(error)}") from None
+    if not client.nthreads():
+        click.echo(f"The scheduler at {address} has no workers yet. Waiting for them.", err=True)
+    return client
+
+
+@contextmanager
+def _without_logs() -> Iterator[None]:
+    """Silence Dask's tracebacks. What matters to the run arrives as an exception."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,101 @@
+"""How a problem file asks to be run: its tables [solve], [iterate] and [stop]."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .._dynamics.flow import CLOSURES
+from .._integrators.protocol import Method
+from .._integrators.registry import METHODS
+from .._problem import checks
+from .._run.solution import Solution
+from .._run.solve import Rule, iterate, solve
+from .._run.stopping import Budget, Discrepancy, SteadyState
+from .sections import Section
+
+_SOLVE = ("t_final", "method", "rtol", "atol", "t_eval", "inflation", "multipliers")
+_ITERATE = ("steps", "dt", "keep_every")
+_SHARED = ("callback", "checkpoint")
+_BUDGETS = ("forward_evaluations", "seconds")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`solve` or `iterate`, and its keyword arguments."""
+
+    function: Callable[..., Solution]
+    options: dict[str, Any]
+
+
+def read_plan(top: Section) -> Plan:
+    """Return the plan. Its options may lack t_final, which a study can do without."""
+    if "solve" in top and "iterate" in top:
+        with top.blame():
+            raise ValueError("give [solve] for the flow or [iterate] for the discrete filter, not both.")
+    discrete = "iterate" in top
+    section = top.section("iterate" if discrete else "solve")
+    options = _iterate_options(section) if discrete else _solve_options(section)
+    options |= section.functions("callback")
+    if "checkpoint" in section:
+        with section.blame("checkpoint"):
+            options["checkpoint"] = top.document.locate(section.values["checkpoint"])
+    if rules := _rules(top.section("stop")):
+        options["stop"] = rules
+    return Plan(iterate if discrete else solve, options)
+
+
+def _iterate_options(section: Section) -> dict[str, Any]:
+    section.check_keys(_ITERATE + _SHARED, required=["steps"])
+    with section.blame():
+        counts = {key: checks.integer(value, key) for key, value in section.given("steps", "keep_every").items()}
+        return counts | {key: checks.number(value, key) for key, value in section.given("dt").items()}
+
+
+def _solve_options(section: Section) -> dict[str, Any]:
+    section.check_keys(_SOLVE + _SHARED)
+    options = section.arrays("atol", "t_eval")
+    with section.blame():
+        for key, value in section.given("t_final", "rtol", "inflation").items():
+            options[key] = checks.number(value, key, allow_zero=key == "inflation")
+    if "method" in section:
+        options["method"] = _method(section)
+    if "multipliers" in section:
+        options["multipliers"] = _multipliers(section)
+    return options
+
+
+def _method(section: Section) -> Method:
+    """Read a name, or a table of the name and the method's options."""
+    value = section.values["method"]
+    table = Section(section.document, "solve.method", value if isinstance(value, dict) else {"name": value})
+    table.check_keys(table.values, required=["name"])
+    with section.blame():
+        kind = METHODS[checks.choice(table.values["name"], "method", METHODS)]
+    options = [option.name for option in fields(kind)]
+    table.check_keys(["name", *options])
+    with table.blame():
+        return kind(**table.given(*options))
+
+
+def _multipliers(section: Section) -> Any:
+    """Read a closure's name, or an array. A file's name is known by its dot."""
+    value = section.values["multipliers"]
+    if not isinstance(value, str) or "." in value:
+        return section.array("multipliers")
+    with section.blame():
+        return checks.choice(value, "multipliers", CLOSURES)
+
+
+def _rules(section: Section) -> list[Rule]:
+    section.check_keys(["discrepancy", "steady_state", *_BUDGETS])
+    rules: list[Rule] = []
+    for key, kind in (("discrepancy", Discrepancy), ("steady_state", SteadyState)):
+        if key in section:
+            with section.blame():
+                rules.append(kind(checks.number(section.values[key], key)))
+    if budgets := section.given(*_BUDGETS):
+        with section.blame():
+            rules.append(Budget(**budgets))
+    return rules

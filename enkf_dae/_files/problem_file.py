@@ -1,0 +1,129 @@
+"""Read a TOML problem file. Its keys are the arguments of `Problem`, the constraints and `solve`."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._problem import checks
+from .._problem.checks import Array
+from .._problem.constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
+from .._problem.problem import Problem
+from .._problem.start import checked_start
+from .ensembles import read_ensemble
+from .plans import Plan, read_plan
+from .sections import Document, Section
+
+_PRIOR = ("prior_mean", "prior_std", "prior_cov")
+_KEYS = (
+    *("forward", "forward_jac", "vectorized", "data", "noise_std", "noise_cov"),
+    *_PRIOR,
+    *("constraint", "ensemble", "solve", "iterate", "stop"),
+)
+#: For each type of constraint, its required keys and its optional ones.
+_CONSTRAINTS = {
+    "linear": (("A", "b"), ()),
+    "quadratic": (("A",), ("b", "c")),
+    "nonlinear": (("fun",), ("jac", "hess", "vectorized")),
+}
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """What a problem file describes. `inputs` is that file and every other one that was read."""
+
+    problem: Problem
+    ensemble: Array
+    plan: Plan
+    inputs: list[Path]
+
+
+def read_problem(path: str | os.PathLike[str], *, members: int | None = None, seed: int | None = None) -> ProblemFile:
+    """Read a problem file, and run the Python files that it names.
+
+    Parameters
+    ----------
+    path
+        The TOML file. Paths in it are relative to its folder.
+    members, seed
+        Replace the values with which the file draws its ensemble.
+
+    Raises
+    ------
+    ValueError
+        With one line that names the file, the key and the cause.
+    CodeError
+        If a Python file raises.
+    """
+    document = Document(Path(path))
+    top = document.parse()
+    top.check_keys(_KEYS)
+    plan = read_plan(top)
+    top.check_keys(_KEYS, required=["forward", "data", "ensemble"])
+    arguments = _arguments(top)
+    # One number stands for a whole prior mean, whose length only the ensemble may tell.
+    uniform = "prior_mean" in arguments and arguments["prior_mean"].shape in ((), (1, 1))
+    with top.blame():
+        problem = Problem(**{key: value for key, value in arguments.items() if not (uniform and key in _PRIOR)})
+    overrides = {key: value for key, value in (("members", members), ("seed", seed)) if value is not None}
+    ensemble = read_ensemble(top, problem, overrides)
+    with top.blame():
+        if uniform:
+            arguments["prior_mean"] = checks.vector(arguments["prior_mean"], "prior_mean", ensemble.shape[1], fill=True)
+            problem = Problem(**arguments)
+        _check_start(problem, ensemble, plan)
+    return ProblemFile(problem, ensemble, plan, document.inputs)
+
+
+def _arguments(top: Section) -> dict[str, Any]:
+    return {
+        "forward": top.function("forward") if top.names_function("forward") else top.array("forward"),
+        **top.functions("forward_jac"),
+        **top.given("vectorized"),
+        **top.arrays("data", "noise_std", "noise_cov", *_PRIOR),
+        "constraint": [_constraint(section) for section in _constraint_sections(top)],
+    }
+
+
+def _constraint_sections(top: Section) -> list[Section]:
+    tables = top.values.get("constraint", [])
+    if isinstance(tables, dict):
+        return [top.section("constraint")]
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        with top.blame():
+            raise TypeError("each constraint must be a table under the heading [[constraint]].")
+    return [Section(top.document, f"constraint[{index}]", table) for index, table in enumerate(tables)]
+
+
+def _constraint(section: Section) -> Constraint:
+    with section.blame():
+        if "type" not in section:
+            raise ValueError(f"the key 'type' is missing. It is one of {', '.join(map(repr, _CONSTRAINTS))}.")
+        kind = checks.choice(section.values["type"], "type", _CONSTRAINTS)
+    required, optional = _CONSTRAINTS[kind]
+    section.check_keys(["type", *required, *optional], required)
+    arguments = section.arrays("A", "b", "c") | section.functions("fun", "jac", "hess") | section.given("vectorized")
+    if kind == "linear" and arguments["A"].shape[1:] == (1,) and np.size(arguments["b"]) == 1:
+        # A single equation's weights are usually saved as a column.
+        arguments["A"] = arguments["A"].T
+    with section.blame():
+        return {"linear": LinearEquality, "quadratic": QuadraticEquality, "nonlinear": NonlinearEquality}[kind](
+            **arguments
+        )
+
+
+def _check_start(problem: Problem, ensemble: Array, plan: Plan) -> None:
+    """Check the ensemble now, so that the cure can be given in the file's own terms."""
+    closure = plan.options.get("multipliers", "member")
+    try:
+        with np.errstate(all="ignore"):
+            checked_start(problem, ensemble, feasible=isinstance(closure, str) and closure != "shared")
+    except ValueError as error:
+        complaint, advice, _ = str(error).partition("Pass problem.project")
+        if advice:
+            raise ValueError(f"{complaint}To have it projected, give it as samples under [ensemble].") from None
+        raise

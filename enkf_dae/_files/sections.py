@@ -1,0 +1,183 @@
+"""The tables of a TOML file: their keys, and the arrays and functions that their values stand for."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import re
+import tomllib
+import uuid
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from .._problem import checks
+from .arrays import read_array
+from .decoding import decode_lines
+from .python_code import Script, ScriptFunction
+
+_ARRAY_KEYS = ("file", *list(inspect.signature(read_array).parameters)[1:])
+_FUNCTION = re.compile(r"(?P<file>.+\.py)(?::+(?P<name>[^/\\]*))?", re.IGNORECASE)
+_SLASHES = "Write a path with / between its parts."
+#: What to say about a line that is not TOML, by what it contains.
+_SLIPS = {
+    r"\\": _SLASHES,
+    r"[“”‘’„]": 'Use straight quotes, as in "y.csv".',
+    r"\u00a0": "It holds a no-break space; type an ordinary one.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true or false in lower case.",
+    r"=\s*[-+]?\d+,\d|[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d)|[\d.]+[dD][-+]?\d)": "Write numbers as 0.5, 1.0 or 1e-3.",
+    r"=\s*(?!true|false|inf|nan)[A-Za-z]": "Put text in quotes.",
+}
+
+
+@dataclass
+class Document:
+    """A TOML file, and the files that it has named so far."""
+
+    path: Path
+    inputs: list[Path] = field(default_factory=list)
+    _reading: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def parse(self) -> Section:
+        """Return the top level."""
+        self.inputs.append(self.path)
+        with Section(self, "", {}).blame():
+            lines = decode_lines(self.path.read_bytes(), None)
+            try:
+                return Section(self, "", tomllib.loads("\n".join(lines) + "\n"))
+            except tomllib.TOMLDecodeError as error:
+                raise ValueError(_explain(error, lines)) from None
+
+    def locate(self, name: Any) -> Path:
+        """Return the path that `name` stands for, seen from the TOML file's folder."""
+        if not isinstance(name, str) or not name.strip():
+            raise TypeError(f"it must be a file's name in quotes, not {name!r}.")
+        if min(name) < " ":
+            raise ValueError(f"a backslash has turned the path into {name!r}. {_SLASHES}")
+        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+
+    def input(self, name: Any) -> Path:
+        """Return the path of a file that is about to be read."""
+        path = self.locate(name)
+        if not path.exists() and re.fullmatch(r"[\d\s.,eE+\-\[\]]+", name):
+            raise ValueError(f"there is no file {name!r}. Write numbers without quotes, and with a decimal point.")
+        self.inputs.append(path)
+        return path
+
+    def script(self, name: str) -> Script:
+        path = self.input(name)
+        return Script(path.resolve(), path.read_bytes(), self._reading)
+
+
+@dataclass(frozen=True)
+class Section:
+    """One table. Every error names the file, the table and, where it can, the key."""
+
+    document: Document
+    name: str
+    values: dict[str, Any]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    @contextmanager
+    def blame(self, key: str = "") -> Iterator[None]:
+        """Put this place in front of an error's message."""
+        place = ": ".join(filter(None, [str(self.document.path), self._path(key)]))
+        try:
+            yield
+        except OSError as error:
+            other = "" if error.filename in (None, str(self.document.path)) else f"{error.filename}: "
+            raise ValueError(f"{place}: {other}{error.strerror or error}") from None
+        except (TypeError, ValueError) as error:
+            raise ValueError(" ".join([f"{place}: {error}", *getattr(error, "__notes__", [])])) from None
+
+    def check_keys(self, known: Collection[str], required: Collection[str] = ()) -> None:
+        """Refuse a key that is not known, and the lack of one that is required."""
+        with self.blame():
+            for key in self.values:
+                if key not in known:
+                    raise ValueError(f"unknown key {key!r}. {_suggestion(key, known)}")
+            for key in required:
+                if key not in self:
+                    raise ValueError(f"the key {key!r} is missing.")
+
+    def section(self, key: str) -> Section:
+        """Return the table under `key`, which is empty if there is none."""
+        values = self.values.get(key, {})
+        if not isinstance(values, dict):
+            with self.blame():
+                raise TypeError(f"{key} must be one table, written as [{self._path(key)}].")
+        return Section(self.document, self._path(key), values)
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Return the values of those keys that are present."""
+        return {key: self.values[key] for key in keys if key in self}
+
+    def arrays(self, *keys: str) -> dict[str, Any]:
+        """Return the arrays of those keys that are present."""
+        return {key: self.array(key) for key in keys if key in self}
+
+    def functions(self, *keys: str) -> dict[str, Any]:
+        """Return the functions of those keys that are present."""
+        return {key: self.function(key) for key in keys if key in self}
+
+    def array(self, key: str) -> Any:
+        """Return an array that is given inline, as a path, or as a table of `read_array`'s options."""
+        value = self.values[key]
+        if isinstance(value, dict):
+            self.section(key).check_keys(_ARRAY_KEYS, required=["file"])
+        with self.blame(key):
+            if self.names_function(key):
+                raise TypeError("it must be numbers or a file of numbers, not Python code.")
+            if isinstance(value, str | dict):
+                options: dict[str, Any] = {"file": value} if isinstance(value, str) else dict(value)
+                return read_array(self.document.input(options.pop("file")), **options)
+            _require_numbers(value)
+            return checks.as_floats(value, "it")
+
+    def names_function(self, key: str) -> bool:
+        return isinstance(self.values[key], str) and _FUNCTION.fullmatch(self.values[key]) is not None
+
+    def function(self, key: str) -> ScriptFunction:
+        """Run the file in a value ``file.py:function``, and return the function."""
+        with self.blame(key):
+            match = _FUNCTION.fullmatch(str(self.values[key]))
+            if match is None or not match["name"]:
+                raise ValueError(f'it must have the form "file.py:function", not {self.values[key]!r}.')
+            return self.document.script(match["file"]).function(match["name"].strip())
+
+    def _path(self, key: str) -> str:
+        return ".".join(filter(None, [self.name, key]))
+
+
+def _require_numbers(value: Any) -> None:
+    if isinstance(value, list):
+        if len({len(entry) if isinstance(entry, list) else None for entry in value}) > 1:
+            raise ValueError("its rows must all have the same length.")
+        for entry in value:
+            _require_numbers(entry)
+    elif type(value) not in (int, float):
+        raise TypeError(f"it must hold only numbers, not {value!r}.")
+    elif type(value) is int and value.bit_length() > 1023:
+        raise ValueError("it holds a number that is too large.")
+
+
+def _suggestion(key: str, known: Collection[str]) -> str:
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(key.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"The keys here are {', '.join(known)}. A key belongs to the last [heading] above it."
+
+
+def _explain(error: tomllib.TOMLDecodeError, lines: list[str]) -> str:
+    """Quote the line that a syntax error is about."""
+    match = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
+    if match is None:
+        return f"not valid TOML: {error}. Look for a bracket or a quote that is not closed."
+    line = lines[int(match[2]) - 1].strip(" \t")
+    cure = next((cure for slip, cure in _SLIPS.items() if re.search(slip, line.partition("#")[0])), "")
+    return f"line {match[2]}: not valid TOML ({match[1]}): {line[:60]!r}. {cure}".rstrip()
