@@ -6,7 +6,6 @@ Residuals are whitened: ``Φ(u_j) = ½ ‖residual_j‖²``. A Tikhonov term is 
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
 
 from .._problem.checks import Array
 from .._problem.frame import Frame
@@ -27,11 +26,6 @@ def prior_rows(problem: Problem, frame: Frame) -> Array:
     if problem._prior is None or problem._prior_mean is None:
         return np.zeros((frame.rank + 1, 0))
     return triangle(problem._prior(np.vstack([frame.basis, frame.origin - problem._prior_mean])))
-
-
-def largest_eigenvalue(matrix: Array) -> float:
-    last = len(matrix) - 1
-    return float(linalg.eigvalsh(matrix, subset_by_index=(last, last), check_finite=False)[0])
 
 
 class LinearData:
@@ -103,7 +97,7 @@ class LinearFit:
 
     def rate(self) -> float:
         """Return ρ(C GᵀΓG), with the inflated C."""
-        return largest_eigenvalue(self._covariance.inflated * self.data.gains * self.data.gains[:, None])
+        return float(np.linalg.eigvalsh(self._covariance.inflated * self.data.gains * self.data.gains[:, None])[-1])
 
 
 class CallableData:

@@ -66,12 +66,12 @@ class Point:
             return self.rows.frozen
         return solve_each(self.schur, self.rows.gather(along(self.normals, self.drive)) + decay * self.values)
 
-    def velocity(self, multipliers: Array) -> Array:
-        """Return u' for given multipliers."""
-        if not self.rows.count:
-            return self.drive
-        reaction = combine(multipliers, self.reactions)
-        return np.subtract(self.drive, reaction, out=reaction)
+    def velocity(self, multipliers: Array, speed: float = 1.0) -> Array:
+        """Return `speed` times u', for given multipliers."""
+        velocity = combine(-multipliers, self.reactions)
+        velocity += self.drive
+        velocity *= speed
+        return velocity
 
     def _react(self) -> None:
         self.reactions = self.covariance.times(self.normals)

@@ -22,7 +22,7 @@ def multiplier_uncertainty(point: Point) -> Array:
     noise = EPS * (rows.reach + np.abs(point.covariance.mean).max())
     noise = noise + np.sqrt(rows.blur**2 @ point.covariance.inflated.diagonal())
     error = (noise * lengths / across).max(axis=1) / np.sqrt(independence) + EPS / independence
-    return np.nan_to_num(error, nan=np.inf)
+    return np.where(error >= 0, error, np.inf)
 
 
 def relative_drift(point: Point, values: Array) -> Array:

@@ -20,6 +20,9 @@ from .system import Iterate, System
 _SMALL = 2e6
 #: M = cj I serves until the fastest rate, over cj, passes this, or GMRES needs this many products.
 _STIFF, _MANY_PRODUCTS = 1.0, 6
+#: A large linear problem does without the flow's derivative until that rate passes this, or the recent
+#: steps average this many residuals.
+_MILD, _MANY_RESIDUALS = 0.2, 1.7
 #: The shared block is factored again when φ / cj has changed by this factor.
 _STALE = 1.6
 #: A step that has used this many residuals is missing the model's curvature.
@@ -34,6 +37,9 @@ class Newton:
 
     For a callable model the Jacobian uses the ensemble's own linearisation, or the derivatives that
     inflation has computed anyway, so that a product never runs the model.
+
+    While the flow is far from stiff, ``cj I`` and the border dominate the Jacobian, and Newton's method
+    converges as fast with those alone. Where the full product would be the main cost, it is left out.
     """
 
     def __init__(self, system: System) -> None:
@@ -45,6 +51,8 @@ class Newton:
         self._blocks: Blocks | None = None
         self._ratio, self._products, self._residuals, self._age = 0.0, 0, 0, 0
         self._stiff = self._curved = False
+        self._mild = system.flow.problem.is_linear and not self._each
+        self._effort = 1.0
         self._curved_at: Array | None = None
         self._curvatures: Array | None = None
         self._jacobian: Jacobian | None = None
@@ -62,6 +70,8 @@ class Newton:
 
     def accept(self) -> None:
         """Note that a step is over."""
+        self._effort += (self._residuals - self._effort) / 10
+        self._mild &= self._effort < _MANY_RESIDUALS
         self._residuals, self._age = 0, self._age + 1
         if self._age >= _OLD:
             self.refresh()
@@ -75,6 +85,9 @@ class Newton:
         """Write the Jacobian's product with v into `out`."""
         self._stats.jacobian_products += 1
         self._products += 1
+        preconditioner = self._current_preconditioner(cj)
+        if self._mild:
+            return preconditioner.times(v, out)
         if self._jacobian is None:
             self._jacobian = Jacobian(self.system, self.at, self._current_derivatives())
         return self._jacobian.times(v, cj, out)
@@ -87,9 +100,7 @@ class Newton:
 
     def precondition(self, right: Array, cj: float, out: Array) -> Array:
         """Write the preconditioner's solution for `right` into `out`."""
-        if self._preconditioner is None:
-            self._preconditioner = Preconditioner(self.system, self.at, cj, self._current_blocks(cj))
-        return self._preconditioner.solve(right, out)
+        return self._current_preconditioner(cj).solve(right, out)
 
     def relax(self, s: float, z: Array, h: float) -> tuple[Array, Array] | None:
         """Return z and z' on the slow manifold of a stiff flow, or None if Newton's method fails.
@@ -114,9 +125,16 @@ class Newton:
         rate[states:] = 0.0
         return path[1] - h * rate, rate
 
+    def _current_preconditioner(self, cj: float) -> Preconditioner:
+        if self._preconditioner is None:
+            self._preconditioner = Preconditioner(self.system, self.at, cj, self._current_blocks(cj))
+        return self._preconditioner
+
     def _current_blocks(self, cj: float) -> Blocks | None:
         ratio = self.at.speed / cj
-        self._stiff = self._stiff or ratio * self._fastest_rate() > _STIFF
+        stiffness = ratio * self._fastest_rate()
+        self._stiff |= stiffness > _STIFF
+        self._mild &= stiffness < _MILD and not self._stiff
         if not self._stiff:
             return None
         if self._blocks is None or self._each or not 1 / _STALE < ratio / self._ratio < _STALE:

@@ -94,3 +94,18 @@ class Preconditioner:
             if self._blocks is not None:
                 blocks[0] += self._blocks.penalty * target
         return out
+
+    def times(self, v: Array, out: Array) -> Array:
+        """Write into `out` the product that `solve` inverts, for a combined system and ``M = cj I``."""
+        system, at = self._system, self._at
+        normals, gather = at.point.normals, system.flow.rows.gather
+        (dx, blocks), (differential, algebraic) = system.split(v), system.split(out)
+        np.multiply(dx, self._cj, out=differential)
+        if len(blocks) == 2:
+            differential += combine(blocks[1], normals)
+        if len(blocks):
+            algebraic[-1] = d_values = gather(along(normals, dx))
+            if system.tangency:
+                algebraic[0] = gather(along(normals, differential)) + at.decay * d_values
+            differential += combine(at.speed * blocks[0], at.point.reactions)
+        return out

@@ -18,7 +18,7 @@ from .covariance import upper_factor
 class Span:
     """A frame of the span, and the initial members x0 (J, r) in it.
 
-    Every coordinate has mean zero and variance one at the start.
+    Every coordinate has mean zero and variance one at the start. They need not be uncorrelated.
     """
 
     frame: Frame
@@ -36,7 +36,7 @@ class Span:
         noise = 30 * EPS * np.sqrt(len(u)) * np.linalg.norm(size / units)
         noise += 4 * np.linalg.norm((u - start.given) / units)
         scaled = deviations / units
-        if u.shape[1] > 2 * len(u):
+        if u.shape[1] > len(u):
             scaled = upper_factor(scaled.T).T
         vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
         rank = min(int((values > noise).sum()), len(u) - 1)

@@ -84,13 +84,13 @@ class System:
         multipliers = blocks[0] if len(blocks) else point.multipliers()
         corrections = blocks[1] if len(blocks) == 2 else None
         # The differential equation is given = wanted.
-        given, wanted = self.split(zp)[0].copy(), speed * point.velocity(multipliers)
+        given, wanted = self.split(zp)[0], point.velocity(multipliers, speed)
         if corrections is not None:
-            given += combine(corrections, point.normals)
+            given = given + combine(corrections, point.normals)
         if self.forcing is not None:
-            given -= speed * self.forcing.push(self.clock.time(s))
+            given = given - speed * self.forcing.push(self.clock.time(s))
         np.subtract(given, wanted, out=differential)
-        motion = given if self.combined else wanted
+        motion = given.copy() if self.combined else wanted
         if self.tangency:
             algebraic[0] = self.flow.rows.gather(along(point.normals, motion)) + decay * point.values
         if self.position:
@@ -105,7 +105,7 @@ class System:
         (x, blocks), rate = self.split(z), self.split(zp)[0]
         speed = self.clock.speed(s)
         multipliers = point.multipliers(self._decay(s) / speed)
-        x[:], rate[:] = point.x, speed * point.velocity(multipliers)
+        x[:], rate[:] = point.x, point.velocity(multipliers, speed)
         if len(blocks):
             blocks[0] = multipliers
         if self.forcing is not None:
@@ -115,7 +115,7 @@ class System:
     def eliminated(self, s: float, point: Point) -> Array:
         """Return x' with the multipliers solved for: the system as an ordinary differential equation."""
         speed = self.clock.speed(s)
-        return speed * point.velocity(point.multipliers(self._decay(s) / speed))
+        return point.velocity(point.multipliers(self._decay(s) / speed), speed)
 
     def _decay(self, s: float) -> float:
         return self.clock.decay(s) if self._stabilized else 0.0

@@ -12,8 +12,8 @@ from .._dynamics.flow import Flow
 from .._problem.calls import BadValue
 from .._problem.checks import Array
 from .implicit import BDFMethod, Implicit
+from .process_settings import without_reports
 from .protocol import Leg, Observer, StepFailure
-from .quiet import without_reports
 
 _KRYLOV_DIMENSION = 20
 MISSING = (
@@ -72,7 +72,7 @@ class IDA(BDFMethod):
             solver.step(s)
             return z
 
-        with without_reports():
+        with without_reports:
             solver.init_step(s, dae.z0, dae.zp0)
             while True:
                 result = solver.step(end, "onestep", tstop=end)
@@ -131,7 +131,13 @@ class _Callbacks:
         cj: float,
         delta: float,
     ) -> None:
-        out[:] = self._newton.precondition(right, cj, out) if self._usable else np.nan
+        if self._usable:
+            self._newton.precondition(right, cj, out)
+        else:
+            out[:] = np.nan
 
     def product(self, s: float, z: Array, zp: Array, residual: Array, v: Array, out: Array, cj: float) -> None:
-        out[:] = self._newton.product(v, cj, out) if self._usable else np.nan
+        if self._usable:
+            self._newton.product(v, cj, out)
+        else:
+            out[:] = np.nan

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from . import calls
-from .checks import Array
+from .checks import EPS, Array
 from .constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
 from .frame import Frame
 from .memory import require_memory
@@ -66,8 +66,7 @@ class QuadraticRow:
         whole = cls(constraint.A, constraint.b, constraint.c)
         value, normal = whole.evaluate(frame.origin[None])
         if not frame.is_diagonal:
-            curvature = frame.pull(whole.bend(frame.basis))
-            curvature = (curvature + curvature.T) / 2
+            curvature = _simplest(frame.pull(whole.bend(frame.basis)))
         elif constraint.A.ndim == 1:
             curvature = constraint.A * frame.basis**2
         else:
@@ -93,6 +92,15 @@ class QuadraticRow:
 
     def _values(self, x: Array, bent: Array) -> Array:
         return (np.vecdot(x, bent) / 2 + x @ self.slope + self.offset)[:, None]
+
+
+def _simplest(matrix: Array) -> Array:
+    """Return the symmetric part of a matrix, or its diagonal alone if the rest is rounding error."""
+    diagonal = matrix.diagonal().copy()
+    sizes = np.sqrt(np.abs(diagonal))
+    if (np.abs(matrix - np.diag(diagonal)) <= 10 * len(matrix) * EPS * np.outer(sizes, sizes)).all():
+        return diagonal
+    return (matrix + matrix.T) / 2
 
 
 class CallableRows:

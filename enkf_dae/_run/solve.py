@@ -20,6 +20,7 @@ from .launch import launch
 from .settings import Settings, require_output_memory
 from .solution import Solution
 from .stopping import Budget, Discrepancy, SteadyState, StepInfo
+from .threads import blas_threads
 
 Rule = Discrepancy | SteadyState | Budget
 
@@ -117,7 +118,8 @@ def solve(
             on_failure=on_failure,
         )
 
-    return launch(prepare)
+    with blas_threads(problem, ensemble):
+        return launch(prepare)
 
 
 def iterate(
@@ -176,4 +178,5 @@ def iterate(
             on_failure=on_failure,
         )
 
-    return launch(prepare)
+    with blas_threads(problem, ensemble):
+        return launch(prepare)

@@ -61,4 +61,4 @@ class Tolerance:
             frame = self._flow.span.frame
             sizes = frame.members(point.covariance.mean) / frame.spread
             scale = max(scale, np.sqrt(np.mean(sizes**2)), 1e-2)
-        return float(np.clip(scale, self._smallest, 1.0))
+        return min(max(float(scale), self._smallest), 1.0)
