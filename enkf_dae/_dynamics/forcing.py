@@ -10,7 +10,15 @@ import numpy as np
 
 from .._problem import checks
 from .._problem.checks import Array
+from .._problem.constraints import LinearEquality
 from .flow import Flow
+
+#: A smaller share of a displacement, across the span or across a linear constraint, is rounding error.
+_ROUNDING = 1e-10
+
+
+class LeavesSpan(ValueError):
+    """A perturbation points out of the span that the flow carries. It needs ``whole_space=True``."""
 
 
 @dataclass(frozen=True)
@@ -30,16 +38,38 @@ class Forcing:
     def __init__(self, perturbation: Perturbation, flow: Flow) -> None:
         self._perturbation, self._flow = perturbation, flow
         self._dual = flow.span.dual_basis()
+        # Linear constraints have no multiplier, so nothing would resist a move across them.
+        linear = {i: c.A for i, c in enumerate(flow.problem.constraints) if isinstance(c, LinearEquality)}
+        self._planes = [(i, rows, abs(rows) @ flow.span.frame.spread) for i, rows in linear.items()]
 
     def push(self, t: float) -> Array:
         """Return δ₁ (J, r)."""
-        return _evaluate(self._perturbation.delta1, "delta1", t, self._flow.start.members.shape) @ self._dual
+        if self._perturbation.delta1 is None:
+            return np.zeros(self._flow.span.x0.shape)
+        return self.move(_evaluate(self._perturbation.delta1, "delta1", t, self._flow.start.members.shape), "delta1")
+
+    def move(self, displacement: Array, name: str, error: float = 0.0) -> Array:
+        """Return the coordinates (J, r) of a displacement (J, d), which is known to `error` spreads."""
+        frame = self._flow.span.frame
+        allowed = error + _ROUNDING * np.abs(displacement / frame.spread).max()
+        for index, rows, sizes in self._planes:
+            if (np.abs(rows @ displacement.T) > allowed * sizes[:, None]).any():
+                raise ValueError(
+                    f"{name} moves members off constraint {index}. That is linear, so the ensemble has no spread "
+                    f"across it and no multiplier can bring them back. Keep {name} parallel to it."
+                )
+        x = displacement @ self._dual
+        if frame.rank < len(frame.spread) and (np.abs(x @ frame.basis - displacement) > allowed * frame.spread).any():
+            raise LeavesSpan(f"{name} leaves the ensemble's span.")
+        return x
 
     def shift(self, t: float) -> Array:
         """Return δ₂ (J, m) for the active rows."""
         rows = self._flow.rows
         values = _evaluate(self._perturbation.delta2, "delta2", t, (len(self._flow.span.x0), rows.every.count))
-        for row in np.setdiff1d(np.flatnonzero(values.any(axis=0)), rows.index)[:1]:
+        idle = np.count_nonzero(values, axis=0)
+        idle[rows.index] = 0
+        for row in np.flatnonzero(idle)[:1]:
             raise ValueError(
                 f"delta2 perturbs {rows.every.describe(row)}, which is redundant or holds by itself, "
                 "so no multiplier can follow it. Set that entry to zero."
@@ -47,8 +77,9 @@ class Forcing:
         return rows.gather(values[:, rows.index])
 
     def shift_rate(self, t: float) -> Array:
-        """Return dδ₂/dt, by a one-sided difference."""
+        """Return dδ₂/dt, by a one-sided difference that looks back where it can, to stay within the run."""
         h = 1e-6 * (t + self._flow.tau)
+        h = -h if t >= 2 * h else h
         return (4 * self.shift(t + h) - self.shift(t + 2 * h) - 3 * self.shift(t)) / (2 * h)
 
 

@@ -1,0 +1,90 @@
+"""``enkf-dae index``: index diagnostics."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from .._dynamics.system import FORMULATIONS
+from .._integrators.registry import METHODS
+from .._run.solution import Solution
+from .._run.solve import solve
+from .._run.storage import load
+from .cases import Case, case_options
+from .command import Command
+from .output import Folder, out_option
+
+#: A run is examined at the start, and at this many times over this many decades.
+_TIMES, _DECADES = 17, 8
+
+
+@click.command(cls=Command)
+@case_options(members=12, dimension=16, t_final=100.0)
+@click.option("--method", type=click.Choice(list(METHODS)), help="The integrator of the run.  [default: ida]")
+@click.option(
+    "--solution",
+    "saved",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Examine this saved run of PROBLEM instead of making one.",
+)
+@click.option(
+    "--formulation",
+    "formulations",
+    type=click.Choice(FORMULATIONS),
+    multiple=True,
+    help="A formulation to test; may be repeated.  [default: all]",
+)
+@out_option("enkf-dae-index")
+def index(case: Case, method: str | None, saved: Path | None, formulations: tuple[str, ...], out: Path) -> None:
+    """Examine the index-1 condition along a run, and the index and conditioning of each formulation.
+
+    A run that fails is examined as far as it went. The rank test and the conditioning are those of the
+    start, and are left out, with a warning, for a system of more than 1,500 unknowns.
+    """
+    from .. import plots, studies
+
+    if saved is not None and method is not None:
+        raise ValueError("A saved run has its own method; give --solution or --method, not both.")
+    folder = Folder(out)
+    solution = _run(case, method) if saved is None else load(saved)
+    inflated_later = solution.t[0] > 0 and solution.options["inflation"]
+    report = studies.index_diagnostics(case.problem, solution, initial=case.ensemble if inflated_later else None)
+    click.echo(f"{case.name}, by {solution.options['method']}. {solution.status}: {solution.message}\n\n{report}\n")
+    folder.report("diagnostics", report)
+    folder.figure("diagnostics", plots.index_diagnostics(report))
+    _formulations(case, formulations, solution.options["inflation"], folder)
+    folder.announce()
+
+
+def _run(case: Case, method: str | None) -> Solution:
+    times = case.t_final * np.append(0.0, np.logspace(-_DECADES, 0, _TIMES))
+    return solve(
+        case.problem,
+        case.ensemble,
+        case.t_final,
+        method=method,
+        t_eval=times,
+        inflation=case.inflation,
+        executor=None if case.problem.is_linear else case.executor,
+        on_failure="return",
+    )
+
+
+def _formulations(case: Case, names: tuple[str, ...], inflation: float, folder: Folder) -> None:
+    from .. import plots, studies
+    from ..studies._linearized import NotAvailable
+
+    options: dict[str, Any] = {"formulations": names or None, "inflation": inflation, "executor": case.executor}
+    try:
+        report = studies.differentiation_index(case.problem, case.ensemble, **options)
+        click.echo(f"{report.title}\n\n{report['formulations']}\n")
+        folder.report("differentiation", report)
+        report = studies.step_conditioning(case.problem, case.ensemble, **options)
+        click.echo(f"{report}\n")
+        folder.report("conditioning", report)
+        folder.figure("conditioning", plots.step_conditioning(report))
+    except NotAvailable as error:
+        click.echo(f"Warning: the remaining studies are left out. {error}", err=True)

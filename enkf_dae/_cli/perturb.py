@@ -1,0 +1,145 @@
+"""``enkf-dae perturb``: perturbation studies."""
+
+from __future__ import annotations
+
+import runpy
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+import numpy as np
+
+from .._dynamics.system import FORMULATIONS
+from .._integrators.implicit import DAEMethod
+from .._integrators.registry import METHODS
+from .cases import Case, case_options
+from .command import Command
+from .output import Folder, out_option, summarize
+
+if TYPE_CHECKING:
+    from ..studies import Report
+
+_NAMES = ("delta1", "delta2", "start")
+_SAVED_TIMES = 101
+
+
+@click.command(cls=Command)
+@case_options(members=12, dimension=16, t_final=0.01)
+@click.option(
+    "--formulation",
+    "formulations",
+    type=click.Choice(FORMULATIONS),
+    multiple=True,
+    default=("index1", "index2"),
+    show_default=True,
+    help="A formulation to perturb; may be repeated.",
+)
+@click.option(
+    "--amplitude",
+    "amplitudes",
+    type=float,
+    multiple=True,
+    help="An amplitude relative to the spread; give three or more.  [default: 1e-4, 1e-3, 1e-2]",
+)
+@click.option(
+    "--frequency",
+    "frequencies",
+    type=float,
+    multiple=True,
+    help="An angular frequency; give three or more.  [default: 4, 8, 16 and 32 periods in the run]",
+)
+@click.option(
+    "--perturbation",
+    "script",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A Python file, which is run, that defines delta1(t), delta2(t) or start. It replaces the sweep.",
+)
+@click.option(
+    "--method",
+    type=click.Choice([name for name, method in METHODS.items() if issubclass(method, DAEMethod)]),
+    default="ida",
+    show_default=True,
+)
+@click.option("--rtol", type=float, default=1e-8, show_default=True)
+@out_option("enkf-dae-perturb")
+def perturb(
+    case: Case,
+    formulations: tuple[str, ...],
+    amplitudes: tuple[float, ...],
+    frequencies: tuple[float, ...],
+    script: Path | None,
+    method: str,
+    rtol: float,
+    out: Path,
+) -> None:
+    """Measure the perturbation index, and compare errors with the paper's Gronwall bound.
+
+    Each equation is perturbed by a sine, over a range of amplitudes and frequencies. The bound is then
+    evaluated for the middle amplitude at the lowest frequency, or for your own perturbation. It is left
+    out, with a warning, for a system of more than 1,500 unknowns.
+    """
+    grids = {name: grid for name, grid in (("amplitudes", amplitudes), ("frequencies", frequencies)) if grid}
+    if script is not None and grids:
+        raise ValueError("--perturbation replaces the sweep, so it takes no --amplitude or --frequency.")
+    given = None if script is None else _read(script)
+    folder, names = Folder(out), list(dict.fromkeys(formulations))
+    options: dict[str, Any] = {"method": method, "rtol": rtol, "inflation": case.inflation}
+    if given is None:
+        perturbations = _sweep(case, names, {**options, **grids}, folder)
+    else:
+        perturbations = dict.fromkeys(names, given)
+        for name in names:
+            _solve(case, name, {**options, **given}, folder)
+    for name, perturbation in perturbations.items():
+        _bound(case, name, {**options, **perturbation}, folder)
+    folder.announce()
+
+
+def _read(script: Path) -> dict[str, Any]:
+    defined = runpy.run_path(str(script))
+    given = {name: defined[name] for name in _NAMES if defined.get(name) is not None}
+    if not given:
+        raise ValueError(f"{script} defines none of {', '.join(_NAMES)}.")
+    return given
+
+
+def _sweep(case: Case, names: list[str], options: dict[str, Any], folder: Folder) -> dict[str, dict[str, Any]]:
+    """Run the sweep, and return the perturbation of each formulation that the bound is evaluated for."""
+    from .. import plots
+    from ..studies._perturb_index import run_sweep
+
+    report, typical = run_sweep(
+        case.problem, case.ensemble, case.t_final, formulations=names, executor=case.executor, **options
+    )
+    _show(report, "sweep", folder)
+    folder.figure("sweep", plots.perturbation_index(report))
+    return typical
+
+
+def _solve(case: Case, name: str, options: dict[str, Any], folder: Folder) -> None:
+    from .. import studies
+
+    times = np.linspace(0.0, case.t_final, _SAVED_TIMES)
+    run = studies.solve_perturbed(case.problem, case.ensemble, case.t_final, formulation=name, t_eval=times, **options)
+    click.echo(f"Perturbed run, {name}")
+    summarize(run)
+    click.echo()
+    run.save(folder.file(f"solution-{name}.npz"))
+
+
+def _bound(case: Case, name: str, options: dict[str, Any], folder: Folder) -> None:
+    from .. import plots, studies
+    from ..studies._linearized import NotAvailable
+
+    try:
+        report = studies.gronwall_bound(case.problem, case.ensemble, case.t_final, formulation=name, **options)
+    except NotAvailable as error:
+        click.echo(f"Warning: the bound for {name} is left out. {error}", err=True)
+        return
+    _show(report, f"gronwall-{name}", folder)
+    folder.figure(f"gronwall-{name}", plots.gronwall_bound(report))
+
+
+def _show(report: Report, name: str, folder: Folder) -> None:
+    click.echo(f"{report}\n")
+    folder.report(name, report)

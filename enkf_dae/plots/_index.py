@@ -1,0 +1,96 @@
+"""Figures of the index studies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..studies._index_factor import CLEAR
+from ..studies._index_formulations import SCALINGS
+from ..studies._table import Report
+from ._canvas import canvas
+from ._index_style import STYLES, note, require_report, with_exponent
+
+__all__ = ["index_diagnostics", "step_conditioning"]
+
+_FIGURES = {
+    "smallest_eigenvalue": "Smallest eigenvalue of $S_j$",
+    "condition": "Condition number of $S_j$",
+    "margin": "Margin over rounding error",
+    "rank": "Rank of $S_j$",
+}
+
+
+def index_diagnostics(report: Report, *, ax: Any = None) -> Figure:
+    """Draw the smallest eigenvalue, conditioning, margin and rank of the S_j.
+
+    A run is drawn against time, with the members' range as a band. One state is drawn against the member.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.index_diagnostics`.
+    ax : four matplotlib axes, optional
+    """
+    require_report(report, "index_diagnostics", "members", "constraints")
+    figure, axes = canvas(ax, 2, 2)
+    t = report["times"]["t"]
+    for panel, (name, title) in zip(axes, _FIGURES.items(), strict=True):
+        values = report["members"][name].reshape(len(t), -1)
+        panel.set_title(title)
+        if name == "rank":
+            panel.set_ylim(-0.3, max(values.max(), report.summary["active_rows"], 1) + 0.3)
+            panel.locator_params(axis="y", integer=True)
+        elif (values > 0).any():
+            panel.set_yscale("log")
+        else:
+            note(panel, "singular" if report.summary["active_rows"] else "no active row")
+            continue
+        _members(panel, t, values)
+    if report.summary["active_rows"]:
+        axes[2].axhline(CLEAR, color="C3", linestyle="--", label="rank is lost")
+        axes[2].legend(fontsize="small")
+    return figure
+
+
+def step_conditioning(report: Report, *, ax: Any = None) -> Figure:
+    """Draw the condition number of each scheme's step matrix against Δt, under the three scalings.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.step_conditioning`.
+    ax : three matplotlib axes, optional
+    """
+    require_report(report, "step_conditioning", "exponents", "steps")
+    figure, axes = canvas(ax, 1, 3)
+    titles = ("As written", "Differential rows times Δt", "Rows and columns equilibrated")
+    top = max(np.nan_to_num(report["steps"][name], nan=1.0).max() for name in SCALINGS)
+    for panel, name, title in zip(axes, SCALINGS, titles, strict=True):
+        for fit in report["exponents"]:
+            rows = report["steps"].where(scheme=fit["scheme"])
+            panel.plot(rows["dt"], rows[name], label=with_exponent(fit["scheme"], fit[name]), **STYLES[fit["scheme"]])
+        panel.set(title=title, xlabel="Δt", xscale="log", yscale="log", ylim=(0.5, 10 * top))
+        panel.legend(fontsize="small", title="slope", title_fontsize="small")
+    axes[0].set_ylabel("condition number")
+    return figure
+
+
+def _members(ax: Axes, t: np.ndarray, values: np.ndarray) -> None:
+    if len(t) == 1:
+        ax.plot(values[0], "o", markersize=4)
+        ax.set_xlabel("member")
+        ax.locator_params(axis="x", integer=True)
+        return
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    ax.fill_between(t, low, high, alpha=0.3, linewidth=0)
+    ax.plot(t, low, ".-", t, high, "-", color="C0", linewidth=0.8, markersize=4)
+    ax.set_xlabel("t")
+    earliest = t[t > 0][0]
+    if t[-1] > 100 * earliest:
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(earliest)), linscale=0.5)
+        ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+    ax.set_xlim(t[0], t[-1])

@@ -1,0 +1,32 @@
+"""What the figures of the index and perturbation studies share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from ..studies._table import Report
+
+#: Curves often coincide, so each scheme has an open marker of its own.
+STYLES: dict[str, dict[str, Any]] = {
+    name: {"color": f"C{i}", "marker": marker, "fillstyle": "none", "linewidth": 1.0}
+    for i, (name, marker) in enumerate(zip(("index1", "unstabilized", "index2", "ggl", "imex"), "ox^s+", strict=True))
+}
+
+
+def require_report(report: Any, study: str, *tables: str) -> None:
+    if not isinstance(report, Report):
+        raise TypeError(f"report must be the Report from studies.{study}, not {type(report).__name__}.")
+    if not set(tables) <= set(report.tables):
+        raise ValueError(f"report must come from studies.{study}, but is {report!r}.")
+
+
+def with_exponent(label: str, exponent: float | None) -> str:
+    return f"{label}: " + ("no fit" if exponent is None else f"{round(exponent, 2) + 0.0:.2f}")
+
+
+def note(ax: Axes, text: str) -> None:
+    """Say why a panel is empty."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, color="0.4")
+    ax.set(xticks=[], yticks=[])

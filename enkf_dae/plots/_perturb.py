@@ -1,0 +1,107 @@
+"""Figures of the perturbation studies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from ..studies._table import Report, Table
+from ._canvas import canvas
+from ._index_style import STYLES, note, require_report, with_exponent
+
+__all__ = ["gronwall_bound", "perturbation_index"]
+
+_COLOURS = {"holds": "C2", "vacuous": "0.6", "violated": "C3", "unresolved": "C1"}
+_SYMBOLS = {"delta1": "δ₁", "delta2": "δ₂"}
+#: How far above the largest error the axis follows a bound.
+_HEADROOM = 1e6
+
+
+def perturbation_index(report: Report, *, delta: str | None = None, ax: Any = None) -> Figure:
+    """Draw the errors in the state and the multipliers against frequency and amplitude, with their slopes.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.perturbation_index`.
+    delta : {"delta2", "delta1"}, optional
+        The perturbation to show. The default is δ₂, or δ₁ if no constraint has a multiplier.
+    ax : four matplotlib axes, optional
+    """
+    require_report(report, "perturbation_index", "exponents", "runs")
+    swept = list(dict.fromkeys(report["runs"]["delta"]))
+    delta = swept[0] if delta is None else delta
+    if delta not in swept:
+        raise ValueError(f"delta must be one that was swept, {' or '.join(map(repr, swept))}, not {delta!r}.")
+    figure, axes = canvas(ax, 2, 2)
+    runs = Table(run for run in report["runs"].where(delta=delta) if run["amplitude"])
+    frequencies = runs["frequency"]
+    sweeps = {
+        "frequency": runs.where(amplitude=runs["amplitude"][frequencies.argmax()]),
+        "amplitude": runs.where(frequency=frequencies.min()),
+    }
+    panels = [(variable, error) for variable in sweeps for error in ("state", "multiplier")]
+    for panel, (variable, error) in zip(axes, panels, strict=True):
+        shown = (error,) if error == "state" else (error, "correction")
+        fits = [fit for fit in report["exponents"].where(delta=delta) if fit["error"] in shown]
+        panel.set_title(f"{error.capitalize()} error from {_SYMBOLS[delta]}")
+        _sweep(panel, sweeps[variable], fits, variable)
+    return figure
+
+
+def gronwall_bound(report: Report, *, ax: Any = None) -> Figure:
+    """Draw the errors in the state and the multipliers beside their bounds, coloured by the verdict.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.gronwall_bound`.
+    ax : two matplotlib axes, optional
+    """
+    require_report(report, "gronwall_bound", "verdicts", "times")
+    figure, axes = canvas(ax, 1, 2)
+    for panel, name in zip(axes, ("state", "multiplier"), strict=True):
+        panel.set_title(f"{name.capitalize()} error, {report.summary['formulation']}")
+        t, error, bound = (report["times"][column][1:] for column in ("t", f"{name}_error", f"{name}_bound"))
+        if (error > 0).any():
+            _bound(panel, t, error, bound, report["times"][f"{name}_verdict"][1:])
+        else:
+            note(panel, "zero throughout")
+    return figure
+
+
+def _sweep(ax: Axes, runs: Table, fits: list[dict[str, Any]], variable: str) -> None:
+    for fit in fits:
+        name, rows = fit["formulation"], runs.where(formulation=fit["formulation"])
+        second = fit["error"] == "correction"
+        label = with_exponent(f"{name}, Nᵀμ" if second else name, fit[f"{variable}_exponent"])
+        ax.plot(rows[variable], rows[fit["error"]], linestyle="--" if second else "-", label=label, **STYLES[name])
+    if not any((np.asarray(line.get_ydata()) > 0).any() for line in ax.lines):
+        note(ax, "nothing measured")
+        return
+    ax.set(xscale="log", yscale="log", xlabel="frequency ω" if variable == "frequency" else "relative amplitude ε")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    if variable == "frequency":
+        ticks = np.unique(runs[variable])
+        ticks = ticks[:: 1 + len(ticks) // 6]
+        ax.set_xticks(ticks, [f"{tick:.3g}" if tick < 1e3 else f"{tick:,.0f}" for tick in ticks])
+    ax.legend(fontsize="x-small", title="slope", title_fontsize="x-small", framealpha=0.6)
+
+
+def _bound(ax: Axes, t: np.ndarray, error: np.ndarray, bound: np.ndarray, verdicts: np.ndarray) -> None:
+    ceiling = _HEADROOM * error.max()
+    ceiling = max(ceiling, 10 * bound[bound > 0].min(initial=np.inf)) if (bound > 0).any() else ceiling
+    # The bound overflows; a clipped curve still leaves through the top of the axes.
+    clipped = np.where(bound == 0, np.nan, np.fmin(bound, 1e3 * ceiling))
+    ax.loglog(t, clipped, color="k", linewidth=1.0, label="bound")
+    for verdict, colour in _COLOURS.items():
+        which = (verdicts == verdict) & (error > 0)
+        if which.any():
+            ax.loglog(t[which], error[which], ".", color=colour, markersize=4, label=f"error, {verdict}")
+    ax.set_xlabel("t")
+    ax.set_ylim(top=min(ceiling, ax.get_ylim()[1]))
+    ax.legend(fontsize="small")

@@ -1,0 +1,187 @@
+"""Whether each ``S_j = N_j C N_jᵀ`` is invertible, at one state or along a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._problem import checks
+from .._problem.checks import Array
+from .._problem.problem import Problem
+from .._run.solution import Solution
+from ._index_factor import ACTIVE, BY_ITSELF, CLEAR, NO_GRADIENT, REDUNDANT, Factor, ranks, singular_values
+from ._table import Report, Table
+
+#: With a smaller margin, rounding leaves the multipliers fewer than six digits.
+_NARROW = 1e6
+_MOST_NAMED = 4
+_ROLES = {
+    REDUNDANT: "Redundant, so without a multiplier of its own",
+    BY_ITSELF: "Holds by itself on the ensemble's span, so needs no multiplier",
+    NO_GRADIENT: "Has no gradient at any member, so cannot be enforced",
+}
+_STATES = {
+    "regular": "Every S_j is invertible on the active rows: the index-1 condition holds.",
+    "unconstrained": "No row needs a multiplier: the flow is an ordinary differential equation.",
+    "immobile": "The active rows use every direction of the ensemble's span, so nothing can move. Add members.",
+    "near collapse": "Near collapse{when}: rounding leaves the multipliers fewer than six digits. Use inflation.",
+    "collapsed": "Collapse{when}: the ensemble has no spread left across the constraints, and the index-1 "
+    "condition is lost. Use inflation, or stop earlier.",
+    "singular point": "Singular point{when}: a member sits where the active gradients vanish or are parallel, and "
+    "the index-1 condition is lost. Inflation cannot help; move the member.",
+}
+
+
+def index_diagnostics(
+    problem: Problem,
+    state: ArrayLike | Solution,
+    *,
+    inflation: float | None = None,
+    initial: ArrayLike | None = None,
+) -> Report:
+    """Measure the rank, smallest eigenvalue and conditioning of each ``S_j = N_j C N_jᵀ``.
+
+    The multipliers exist and are unique where every S_j is invertible. The figures come from the
+    singular values of ``N_j Eᵀ``, so S_j is never formed. The model is not run, the members need not be
+    feasible, and there is no limit on the size.
+
+    Parameters
+    ----------
+    problem : Problem
+    state : (J, d) array or Solution
+        One ensemble, or a run of any method and status, which is examined at each saved time. If the
+        run shares its multipliers, the one matrix examined is the mean of the S_j.
+    inflation : float, optional
+        Examine ``C + inflation * C(0)``. The default is the run's own, or zero for an array.
+    initial : (J, d) array, optional
+        The ensemble at t = 0, which gives C(0) and decides the role of each row. The default is the
+        first ensemble in `state`. An inflated run that did not save t = 0 needs it.
+
+    Returns
+    -------
+    Report
+        Its summary has the last `state` and a `verdict` in words. The tables are:
+
+        ``times``
+            The worst member at each time: `rank`, `smallest_eigenvalue`, `condition` and `margin`; the
+            `span_rank` of the covariance; the largest `violation` ``|A(u_j)|``; and the `state`, which is
+            "regular", "unconstrained", "immobile", "near collapse", "collapsed" or "singular point".
+        ``members``
+            The same four figures, and `largest_eigenvalue`, for each member at each time.
+        ``constraints``
+            The `role` of each row: "active", "redundant", "holds by itself" or "no gradient".
+
+    Notes
+    -----
+    The rank is that of the whole S_j. Eigenvalues and conditioning are those of its active rows, since
+    the others add only zeros. The margin is the smallest singular value of the factor in units of its
+    rounding error. Singular values count towards the rank from a margin of 1,000.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an enkf_dae.Problem, not {type(problem).__name__}.")
+    times, ensembles, options = _states(problem, state)
+    size = checks.number(
+        options.get("inflation", 0.0) if inflation is None else inflation, "inflation", allow_zero=True
+    )
+    start = _initial(initial, ensembles[0], needed=bool(size and times[0]))
+    first = Factor(problem, start, start, size)
+    roles, shared = first.roles(), options.get("multipliers") == "shared"
+    worst, members = [], []
+    for t, ensemble in zip(times, ensembles, strict=True):
+        factor = Factor(problem, ensemble, start, size)
+        each = _measure(factor, np.flatnonzero(roles == ACTIVE), shared)
+        worst.append({"t": t, **_worst(factor, each, np.flatnonzero(roles == ACTIVE), first.span_rank, shared)})
+        members += [{"t": t, **row} for row in _member_rows(each, shared)]
+    rows = [{"row": i, "constraint": first.stack.describe(i), "role": role} for i, role in enumerate(roles)]
+    tables = {"times": Table(worst), "members": Table(members), "constraints": Table(rows)}
+    summary = {
+        "constraint_rows": len(roles),
+        "active_rows": int((roles == ACTIVE).sum()),
+        "inflation": size,
+        "state": worst[-1]["state"],
+        "verdict": " ".join([*_describe_states(tables["times"]), *_describe_roles(tables["constraints"])]),
+    }
+    return Report("Index diagnostics", summary, tables)
+
+
+def _states(problem: Problem, state: Any) -> tuple[list[float | None], list[Array], dict[str, Any]]:
+    if not isinstance(state, Solution):
+        return [None], [checks.members(state, "state", problem.dimension)], {}
+    ensembles = [checks.members(u, "The solution's ensemble", problem.dimension) for u in state.ensemble]
+    return state.t.tolist(), ensembles, state.options
+
+
+def _initial(initial: Any, first: Array, needed: bool) -> Array:
+    if initial is not None:
+        return checks.members(initial, "initial", first.shape[1])
+    if needed:
+        raise ValueError("The run did not save t = 0, and inflation needs C(0). Pass its ensemble as initial.")
+    return first
+
+
+def _measure(factor: Factor, active: np.ndarray, shared: bool) -> dict[str, np.ndarray]:
+    """Return the figures of each S_j, or of their mean."""
+
+    def gathered(rows: Array) -> Array:
+        return np.hstack(list(rows))[None] / np.sqrt(len(rows)) if shared else rows
+
+    rank = ranks(gathered(factor.clear(np.arange(factor.stack.count))))
+    least = most = margin = np.full(len(rank), np.nan)
+    if len(active):
+        values = singular_values(gathered(factor.across[:, active]))
+        least, most = values[:, -1] ** 2, values[:, 0] ** 2
+        margin = singular_values(gathered(factor.clear(active)))[:, -1]
+    with np.errstate(all="ignore"):
+        condition = np.where(margin > CLEAR, most / least, np.nan)
+    names = ("rank", "smallest_eigenvalue", "largest_eigenvalue", "condition", "margin")
+    return dict(zip(names, (rank, least, most, condition, margin), strict=True))
+
+
+def _member_rows(each: dict[str, np.ndarray], shared: bool) -> Iterator[dict[str, Any]]:
+    for j, values in enumerate(zip(*each.values(), strict=True)):
+        yield {"member": None if shared else j, **dict(zip(each, values, strict=True))}
+
+
+def _worst(
+    factor: Factor, each: dict[str, np.ndarray], active: np.ndarray, directions: int, shared: bool
+) -> dict[str, Any]:
+    margin = each["margin"].min()
+    if not len(active):
+        state = "unconstrained"
+    elif margin <= CLEAR:
+        state = "singular point" if ranks(factor.clear_normals(active)).min() < len(active) else "collapsed"
+    elif margin <= _NARROW:
+        state = "near collapse"
+    else:
+        state = "immobile" if len(active) >= directions and not shared else "regular"
+    return {
+        "rank": each["rank"].min(),
+        "smallest_eigenvalue": each["smallest_eigenvalue"].min(),
+        "condition": each["condition"].max(),
+        "margin": margin,
+        "span_rank": factor.span_rank,
+        "violation": np.abs(factor.values).max(initial=0.0),
+        "state": state,
+    }
+
+
+def _describe_states(times: Table) -> Iterator[str]:
+    """Name each kind of trouble with the time at which it first shows, or say that there is none."""
+    states = list(dict.fromkeys(times["state"]))
+    for state in [state for state in states if state != "regular"] or states:
+        t = times.where(state=state).rows[0]["t"]
+        yield _STATES[state].format(when="" if t is None else f" at t = {t:.3g}")
+    first, last = times["smallest_eigenvalue"][[0, -1]]
+    if states == ["regular"] and first > 100 * last:
+        yield f"The ensemble is collapsing: the smallest eigenvalue has fallen by a factor of {first / last:.2g}."
+
+
+def _describe_roles(constraints: Table) -> Iterator[str]:
+    for role, words in _ROLES.items():
+        names = list(constraints.where(role=role)["constraint"])
+        if names:
+            rest = f" and {len(names) - _MOST_NAMED} more rows" if len(names) > _MOST_NAMED else ""
+            yield f"{words}: {', '.join(names[:_MOST_NAMED])}{rest}."
