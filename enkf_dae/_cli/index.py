@@ -46,17 +46,28 @@ def index(case: Case, method: str | None, saved: Path | None, formulations: tupl
     """
     from .. import plots, studies
 
-    if saved is not None and method is not None:
-        raise ValueError("A saved run has its own method; give --solution or --method, not both.")
     folder = Folder(out)
-    solution = _run(case, method) if saved is None else load(saved)
-    inflated_later = solution.t[0] > 0 and solution.options["inflation"]
-    report = studies.index_diagnostics(case.problem, solution, initial=case.ensemble if inflated_later else None)
+    solution = _run(case, method) if saved is None else _load(case, saved)
+    report = studies.index_diagnostics(case.problem, solution, initial=case.ensemble)
     click.echo(f"{case.name}, by {solution.options['method']}. {solution.status}: {solution.message}\n\n{report}\n")
     folder.report("diagnostics", report)
     folder.figure("diagnostics", plots.index_diagnostics(report))
     _formulations(case, formulations, solution.options["inflation"], folder)
     folder.announce()
+
+
+def _load(case: Case, path: Path) -> Solution:
+    """Read a run, which must be one of this case."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        given = context.get_parameter_source(option.name or "") is click.core.ParameterSource.COMMANDLINE
+        if given and option.opts[0] in ("--method", "--t-final", "--inflation"):
+            raise ValueError(f"A saved run has its own settings; give --solution or {option.opts[0]}, not both.")
+    solution = load(path)
+    same_spread = np.isclose(solution.history.spread[0], case.ensemble.var(axis=0).sum(), rtol=1e-3, atol=0.0)
+    if solution.ensemble.shape[1:] != case.ensemble.shape or not same_spread:
+        raise ValueError(f"{path} did not start from the ensemble of {case.name}. Check PROBLEM and its options.")
+    return solution
 
 
 def _run(case: Case, method: str | None) -> Solution:

@@ -15,6 +15,8 @@ from .flow import Flow
 
 #: A smaller share of a displacement, across the span or across a linear constraint, is rounding error.
 _ROUNDING = 1e-10
+#: Difference steps for δ₂, relative to t + τ, and the relative change between two that ends the search.
+_STEPS, _AGREEMENT = np.logspace(-6, -11, 6), 1e-6
 
 
 class LeavesSpan(ValueError):
@@ -77,8 +79,22 @@ class Forcing:
         return rows.gather(values[:, rows.index])
 
     def shift_rate(self, t: float) -> Array:
-        """Return dδ₂/dt, by a one-sided difference that looks back where it can, to stay within the run."""
-        h = 1e-6 * (t + self._flow.tau)
+        """Return dδ₂/dt by one-sided differences, shortened until two agree, since its time scale is unknown."""
+        steps = (t + self._flow.tau) * _STEPS
+        best = self._difference(t, steps[0])
+        previous, least = best, np.inf
+        for h in steps[1:]:
+            estimate = self._difference(t, h)
+            change = np.abs(estimate - previous).max(initial=0.0)
+            if change < least:
+                best, least = estimate, change
+            if change <= _AGREEMENT * np.abs(estimate).max(initial=0.0):
+                break
+            previous = estimate
+        return best
+
+    def _difference(self, t: float, h: float) -> Array:
+        """Look back where that is possible, since δ₂ need not be defined beyond the run."""
         h = -h if t >= 2 * h else h
         return (4 * self.shift(t + h) - self.shift(t + 2 * h) - 3 * self.shift(t)) / (2 * h)
 

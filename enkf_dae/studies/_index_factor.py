@@ -38,7 +38,8 @@ class Factor:
         size = np.maximum(np.abs(members).max(axis=0), np.abs(initial).max(axis=0))
         # A collapsed ensemble has too little spread to set difference steps by.
         frame = Frame.scaling(np.maximum(typical_spread(initial), 1e-6 * size))
-        self.stack = Stack.of(problem.constraints, frame, members[0])
+        with np.errstate(all="ignore"):
+            self.stack = Stack.of(problem.constraints, frame, members[0])
         require_memory(4.0 * members.size * self.stack.count, "The constraints' gradients", "Use fewer members.")
         try:
             with np.errstate(all="ignore"):

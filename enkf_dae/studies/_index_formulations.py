@@ -15,6 +15,7 @@ from .._dynamics.ensemble_dae import EnsembleDAE
 from .._dynamics.flow import Flow
 from .._problem.checks import Array
 from .._problem.problem import Problem
+from .._problem.start import checked_start
 from ._index_diagnostics import index_diagnostics
 from ._index_pencil import RankTest, equilibrate, rank_test
 from ._linearized import FIT_POINTS, NotAvailable, bending, checked_formulations, checked_grid, exponent, require_dense
@@ -120,7 +121,8 @@ def step_conditioning(
 
 def _singularity(problem: Problem, ensemble: Any, inflation: float) -> str | None:
     """Say why an S_j is singular, if it is. Balancing would take its rounding error for a small number."""
-    state = index_diagnostics(problem, ensemble, inflation=inflation).summary["state"]
+    members = checked_start(problem, ensemble, feasible=False).members
+    state = index_diagnostics(problem, members, inflation=inflation).summary["state"]
     return f"an S_j is singular to working precision ({state})" if state in ("collapsed", "singular point") else None
 
 

@@ -86,7 +86,8 @@ def perturbation_index(
             The `index` of each formulation, or None and the `reason`.
         ``runs``
             The errors of each run in the `state`, the `multiplier`, and for "ggl" the `correction`
-            ``Nᵀμ``. Amplitude zero gives the integrator's own error. A failed run has a `reason`.
+            ``Nᵀμ``. Amplitude zero gives the integrator's own error. The multipliers are the integrator's,
+            and `defect` is how far they are from those that the equations demand. A failed run has a `reason`.
 
     Raises
     ------
@@ -125,7 +126,7 @@ def run_sweep(
     reference, scales = _unperturbed(problem, ensemble, np.linspace(0.0, t_final, count + 1), base, rtol, inflation)
     deltas = ("delta2", "delta1") if scales.across.any() else ("delta1",)
     bench = Bench(problem, ensemble, base, inflation, rtol, reference, scales, rates)
-    runs = Table(sweep(bench, _probes(names, deltas, sizes, rates), executor))
+    runs = Table(sweep(bench, list(_probes(names, deltas, sizes, rates)), executor))
     fits = {name: list(_fits(runs.where(formulation=name), deltas, sizes, rates)) for name in names}
     verdicts = Table(_verdict(name, runs, fits[name], rates[-FIT_POINTS], scales.rate) for name in names)
     summary = {
@@ -187,19 +188,23 @@ def _fits(runs: Table, deltas: Sequence[str], amplitudes: Array, frequencies: Ar
         by_amplitude = runs.where(delta=delta, frequency=frequencies[0])
         by_frequency = runs.where(delta=delta, amplitude=_middle(amplitudes))
         for quantity in (name for name in QUANTITIES if quiet[name] is not None):
-            floor = _ABOVE_NOISE * quiet[quantity]
-            sizes, errors = by_amplitude[quantity], by_frequency[quantity][-FIT_POINTS:]
+            sizes = _measured(by_amplitude, quantity, quiet[quantity])
+            errors, fast = _measured(by_frequency, quantity, quiet[quantity])[-FIT_POINTS:], frequencies[-FIT_POINTS:]
             yield {
                 "formulation": quiet["formulation"],
                 "delta": delta,
                 "error": quantity,
-                "amplitude_exponent": exponent(amplitudes[sizes > floor], sizes[sizes > floor]),
-                "frequency_exponent": exponent(frequencies[-FIT_POINTS:][errors > floor], errors[errors > floor]),
-                "above_noise": bool((errors > floor).all()),
-                "last_slope": np.log(errors[-1] / errors[-2]) / np.log(frequencies[-1] / frequencies[-2])
-                if (errors[-2:] > floor).all()
-                else None,
+                "amplitude_exponent": exponent(amplitudes[sizes > 0], sizes[sizes > 0]),
+                "frequency_exponent": exponent(fast, errors),
+                "above_noise": bool((errors > 0).all()),
+                "last_slope": np.log(errors[-1] / errors[-2]) / np.log(fast[-1] / fast[-2]),
             }
+
+
+def _measured(runs: Table, quantity: str, noise: float) -> Array:
+    """Return the errors in a quantity, with NaN for those that the integrator's own could explain."""
+    floor = np.maximum(noise, runs["defect"]) if quantity == "multiplier" else noise
+    return np.where(runs[quantity] > _ABOVE_NOISE * floor, runs[quantity], np.nan)
 
 
 def _verdict(name: str, runs: Table, fits: list[dict[str, Any]], frequency: float, rate: float) -> dict[str, Any]:
@@ -235,7 +240,7 @@ def _objection(fits: list[dict[str, Any]]) -> str:
     if linearity is None or abs(linearity - 1) > _SLACK:
         return f"{_label(leading)} is not in proportion to the amplitude, or is too small to tell."
     for fit in fits:
-        if fit["last_slope"] is not None and fit["last_slope"] > round(power) + 3 * _SLACK:
+        if fit["last_slope"] > round(power) + 3 * _SLACK:
             return f"{_label(fit)} has begun to grow faster at the highest frequency. Raise the frequencies."
     return ""
 

@@ -94,12 +94,13 @@ class Bench:
         deltas = self.deltas(probe)
         system = Perturbed(self.problem, self.ensemble, method, self.inflation, **deltas)
         which = self._samples(probe.frequency)
-        run = system.solve(self.reference.t[-1], self.reference.t[which], self.rtol)
-        row = {**probe._asdict(), "size": _largest(deltas[probe.delta].shape), **dict.fromkeys(QUANTITIES)}
+        run = system.integrate(self.reference.t[-1], self.reference.t[which], self.rtol)
+        row = {**probe._asdict(), "size": _largest(deltas[probe.delta].shape), **dict.fromkeys([*QUANTITIES, "defect"])}
         if run.success:
             row["state"] = _largest(run.ensemble - self.reference.ensemble[which])
             if system.flow.rows.count:
                 row["multiplier"] = _largest(run.multipliers - self.reference.multipliers[which])
+                row["defect"] = _largest(run.multipliers - system.with_exact_multipliers(run).multipliers)
                 if probe.formulation == "ggl":
                     row["correction"] = self._correction(system.flow, run, which, deltas.get("delta1"))
         return {**row, "steps": run.stats.steps, "status": run.status, "reason": None if run.success else run.message}

@@ -1,8 +1,8 @@
-"""Solve the perturbed system once, and check its multipliers, which no integrator controls."""
+"""Solve the perturbed system once."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -27,9 +27,6 @@ from .._run.solution import IntegrationError, Solution
 Delta = Callable[[float], Any] | None
 #: The formulations in which δ₂ is added to A itself, and not to its derivative.
 POSITION_FORMS = ("index2", "ggl")
-#: A multiplier may be off by this share of the perturbation's effect on it, plus this many rtol of its size.
-_SHARE, _TOLERANCES = 0.03, 300.0
-_EARLIER = 1 - np.geomspace(1e-4, 0.5, 24)
 
 
 def solve_perturbed(
@@ -75,15 +72,12 @@ def solve_perturbed(
     Returns
     -------
     Solution
-        With the integrator's own members and multipliers.
+        The members are not projected. In a successful run the multipliers are recomputed from them and
+        the perturbed equations, as no integrator controls their error; `history` keeps the integrator's.
 
     Notes
     -----
-    Steps follow the members only, so a perturbation that moves them by less than `rtol` may be stepped
-    over. The saved multipliers are therefore checked against the perturbed equations. If they are off by
-    more than 3% of the perturbation's effect on them, and by more than 300 `rtol` of their own size, the
-    status is ``inaccurate``. As with any adaptive integrator, a pulse that falls between two steps
-    and two saved times goes unseen.
+    As with any adaptive integrator, a pulse that falls between two steps goes unseen by the members.
     """
     raises = checks.choice(on_failure, "on_failure", ("raise", "return")) == "raise"
     system = Perturbed(problem, ensemble, dae_method(method, formulation), inflation, delta1, delta2, start)
@@ -110,7 +104,7 @@ def dae_method(method: Any, formulation: str | None) -> DAEMethod:
 
 
 class Perturbed:
-    """A perturbed system. After `solve`, `flow` is the flow that was integrated."""
+    """A perturbed system. After a run, `flow` is the flow that was integrated."""
 
     flow: Flow
 
@@ -131,15 +125,29 @@ class Perturbed:
         self.start = None if start is None else checks.members(start, "start", None)
 
     def solve(self, t_final: float, t_eval: Any, rtol: float) -> Solution:
+        """Return the run with the multipliers that the equations demand at its saved members."""
+        return self.with_exact_multipliers(self.integrate(t_final, t_eval, rtol))
+
+    def integrate(self, t_final: float, t_eval: Any, rtol: float) -> Solution:
         """Run within the ensemble's span, and again in the whole space if the perturbation leaves it."""
         try:
             solution = self._launch(t_final, t_eval, rtol, None)
         except LeavesSpan:
             solution = self._launch(t_final, t_eval, rtol, self.flow.rows.count)
-        solution = replace(solution, options={**solution.options, "perturbed": True})
+        return replace(solution, options={**solution.options, "perturbed": True})
+
+    def with_exact_multipliers(self, solution: Solution) -> Solution:
+        """Replace the integrator's multipliers, which miss a perturbation that barely moves the members."""
+        flow = self.flow
+        if not (solution.success and flow.rows.count):
+            return solution
+        system = System(flow, self.method.formulation, Clock(flow.tau, False), Forcing(self.perturbation, flow))
         with np.errstate(all="ignore"):
-            complaint = self._check_multipliers(solution) if solution.success else None
-        return solution if complaint is None else replace(solution, status="inaccurate", message=complaint)
+            multipliers = [
+                flow.rows.report(system.split(system.start(t, point)[0])[1][0], point.x)
+                for t, point in zip(solution.t, points(flow, solution), strict=True)
+            ]
+        return replace(solution, multipliers=np.array(multipliers))
 
     def _launch(self, t_final: float, t_eval: Any, rtol: float, rows_in_span: int | None) -> Solution:
         def prepare() -> tuple[Flow, Settings]:
@@ -150,35 +158,6 @@ class Perturbed:
             )
 
         return launch(prepare)
-
-    def _check_multipliers(self, solution: Solution) -> str | None:
-        """Compare the saved multipliers with those that the equations demand at the saved members."""
-        flow, clock = self.flow, Clock(self.flow.tau, False)
-        if not flow.rows.count:
-            return None
-        system = System(flow, self.method.formulation, clock, Forcing(self.perturbation, flow))
-        for t, point, own in zip(solution.t, points(flow, solution), solution.multipliers, strict=True):
-            if not _satisfies(system, t, point, active_multipliers(point, own), solution.options["rtol"]):
-                return (
-                    f"At t = {t:.6g}, the multipliers do not satisfy the perturbed equations: the integrator's "
-                    "steps are too long to follow the perturbation. Tighten rtol, or raise its amplitude."
-                )
-        return None
-
-
-def _satisfies(system: System, t: float, point: Point, own: Array, rtol: float) -> bool:
-    """Judge multipliers by the move that their error would cause, since their rows differ in units."""
-
-    def wanted(time: float) -> Array:
-        return system.split(system.start(time, point)[0])[1][0]
-
-    weights = np.linalg.norm(point.reactions, axis=2) * (t + system.flow.tau)
-    exact, unperturbed = wanted(t), point.multipliers()
-    size = max(np.abs(weights * exact).max(), np.abs(point.covariance.deviations).max())
-    excess = np.abs(weights * (own - exact)).max() - _TOLERANCES * rtol * size
-    # An oscillation may pass through zero at t, so its effect is also sampled a little earlier.
-    effects = (np.abs(weights * (wanted(time) - unperturbed)).max() for time in t * _EARLIER)
-    return bool(excess <= 0 or any(excess <= _SHARE * effect for effect in effects))
 
 
 class _MovedFlow(Flow):
@@ -218,7 +197,7 @@ class _MovedFlow(Flow):
         return consistent
 
 
-def points(flow: Flow, solution: Solution, which: Any = slice(None)) -> Any:
+def points(flow: Flow, solution: Solution, which: Any = slice(None)) -> Iterator[Point]:
     """Evaluate the flow at saved ensembles, one at a time."""
     return map(flow.at, flow.span.coordinates(solution.ensemble[which]))
 
