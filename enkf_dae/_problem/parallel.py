@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
+import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +15,24 @@ from .checks import Array
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """The values for a block's members, up to the one that raised `error`."""
+
+    values: list[Any]
+    error: BaseException | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Outcome, (self.values, None if self.error is None else _portable(self.error))
+
+
+@dataclass(frozen=True)
 class Task:
     """Applies a function to a block of members. It returns an exception, so its member stays known."""
 
     fun: Callable[[Array], Any]
     vectorized: bool
 
-    def __call__(self, block: Array) -> tuple[list[Any], Exception | None]:
+    def __call__(self, block: Array) -> Outcome:
         results = []
         try:
             with np.errstate(all="ignore"):
@@ -28,8 +41,13 @@ class Task:
                     # A simulator may hand out the same buffer on every call.
                     results.append(value.copy() if hasattr(value, "copy") else value)
         except Exception as error:
-            return results, error
-        return results, None
+            return Outcome(results, error)
+        except KeyboardInterrupt as interrupt:
+            # Handed back so that the runs before it are counted. A batch that fails would be run again.
+            if self.vectorized:
+                raise
+            return Outcome(results, interrupt)
+        return Outcome(results)
 
 
 def check_executor(executor: Any) -> None:
@@ -41,19 +59,53 @@ def check_executor(executor: Any) -> None:
 
 def run_blocks(
     task: Task, rows: Array, executor: Executor | None
-) -> Iterator[tuple[Array, list[Any], Exception | None]]:
+) -> Iterator[tuple[Array, list[Any], BaseException | None]]:
     """Yield each block of `rows`, in order, with its results and the exception that ended it."""
     if executor is None:
-        yield rows, *task(rows)
+        outcome = task(rows)
+        yield rows, outcome.values, outcome.error
         return
     blocks = np.array_split(rows, min(len(rows), _worker_count(executor) or len(rows)))
-    futures = [executor.submit(task, block) for block in blocks]
+    # Dask would otherwise hash each call, and answer one that it has seen without running it.
+    options = {} if _dask_client(executor) is None else {"pure": False}
+    futures: list[Future[Outcome]] = []
     try:
-        for block, future in zip(blocks, futures, strict=True):
-            yield block, *future.result()
-    finally:
+        futures.extend(executor.submit(task, block, **options) for block in blocks)
+        outcomes = [_result(future) for future in futures]
+    except KeyboardInterrupt:
         for future in futures:
             future.cancel()
+        raise
+    for block, outcome in zip(blocks, outcomes, strict=True):
+        yield block, outcome.values, outcome.error
+
+
+def _result(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        error.add_note(
+            "A process pool must pickle the model and its values. Define the model at the top level of a "
+            "module, or use threads or Dask."
+        )
+        raise
+
+
+def _portable(error: BaseException) -> BaseException:
+    """Prepare an exception for another process, where its traceback is lost and its class may not rebuild."""
+    place = "".join(traceback.format_tb(error.__traceback__)[-1:]).strip().partition("\n")[0]
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if place and error.__cause__ is None:
+        copy.add_note(f"On a worker: {place}.")
+    return copy
+
+
+def _dask_client(executor: Executor) -> Any:
+    client = getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
 
 
 def _worker_count(executor: Executor) -> int:
@@ -62,7 +114,6 @@ def _worker_count(executor: Executor) -> int:
     The executor interface has no such query, so this looks where the standard library and Dask
     keep it. The answer only sets how many members travel in one task.
     """
-    client = getattr(executor, "_client", None)
-    if client is not None and hasattr(client, "nthreads"):
+    if (client := _dask_client(executor)) is not None:
         return int(sum(client.nthreads().values()))
     return int(getattr(executor, "_max_workers", 0))

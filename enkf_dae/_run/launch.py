@@ -10,14 +10,11 @@ import numpy as np
 
 from .._dynamics.flow import Flow
 from .._problem.calls import BadValue
-from .checkpoint import identify
+from .checkpoint import CheckpointRecord
 from .driver import Run
 from .record import Record
 from .settings import Settings
 from .solution import IntegrationError, Solution
-
-#: After these, the same call has nothing left to do.
-_COMPLETE = ("finished", "discrepancy", "steady", "immobile")
 
 
 def launch(prepare: Callable[[], tuple[Flow, Settings]]) -> Solution:
@@ -35,22 +32,30 @@ def launch(prepare: Callable[[], tuple[Flow, Settings]]) -> Solution:
 
 
 def _run(flow: Flow, settings: Settings, started: float) -> Solution:
-    options = settings.describe(flow)
-    record, saved = Record(flow, options, started), None
-    if settings.checkpoint is not None:
-        record.identity = identify(flow)
-        saved = settings.checkpoint.read(record.identity, options)
+    options, checkpoint = settings.describe(flow), settings.checkpoint
+    saved = None if checkpoint is None else checkpoint.read(flow, options)
     if saved is not None:
         kept = _reusable_outputs(saved, settings)
-        if saved.status in _COMPLETE and (saved.status in _COMPLETE[1:3] or saved.t[-1] == settings.t_final):
+        if _is_complete(saved, settings):
             return saved
-        record.resume(saved, kept)
     flow.begin()
+    record = (Record if checkpoint is None else CheckpointRecord)(flow, options, started)
+    if checkpoint is None or saved is None or saved.status == "immobile":
+        return Run(flow, settings, record, None).execute()
+    checkpoint.check_start(flow, saved)
+    record.resume(saved, kept)
     try:
         run = Run(flow, settings, record, saved)
     except BadValue as error:
         raise ValueError(f"At the state in the checkpoint, {error}. Mend the model before resuming.") from None
     return run.execute()
+
+
+def _is_complete(saved: Solution, settings: Settings) -> bool:
+    """Tell whether the same call has nothing left to do."""
+    if saved.status in ("finished", "immobile"):
+        return bool(saved.t[-1] == settings.t_final)
+    return saved.status in ("discrepancy", "steady")
 
 
 def _reusable_outputs(saved: Solution, settings: Settings) -> np.ndarray:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import json
 import os
 import platform
+import shutil
 import uuid
-import zipfile
-import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -22,7 +22,19 @@ from .._version import VERSION
 from .solution import History, Prediction, Solution
 
 FORMAT, FORMAT_VERSION = "enkf_dae.solution", 1
+#: Every array and its axes: n outputs, J members, d unknowns, m constraints, s history rows and K data.
+_AXES = {
+    "t": "n",
+    "ensemble": "nJd",
+    "multipliers": "nJm",
+    "misfit": "n",
+    "constraint_at_mean": "nm",
+    **{f"history_{name}": "s" for name in ("t", "misfit", "spread", "drift", "multiplier_spread")},
+    **{f"history_{name}": "sm" for name in ("constraint_at_mean", "multiplier_min", "multiplier_max")},
+    **{f"prediction_{name}": "K" for name in ("data", "mean", "low", "high")},
+}
 _ARRAYS = ("t", "ensemble", "multipliers", "misfit", "constraint_at_mean")
+_HEADER = {"status": str, "message": str, "stats": dict, "options": dict, "versions": dict, "identity": dict}
 _GROUPS: dict[str, Any] = {"history": History, "prediction": Prediction}
 _LIBRARIES = ("numpy", "scipy", "scikit-sundae", "assimulo", "assimulo-testing")
 
@@ -37,7 +49,7 @@ def library_versions() -> dict[str, str]:
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write to a temporary file beside `path`, and rename it once it is on the disk."""
+    """Write a solution atomically."""
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -51,13 +63,26 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {name: getattr(solution, name) for name in _ARRAYS}
     for group in _GROUPS:
         arrays |= {f"{group}_{name}": value for name, value in vars(getattr(solution, group)).items()}
+    with _replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+@contextmanager
+def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a temporary file beside `path`, and rename it once it is on the disk."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot write {path}: it is a folder or a device, not a file.")
+    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise PermissionError(f"Cannot write {path}: the file or its folder is read-only.")
+    temporary = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with temporary.open("xb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            with suppress(OSError):
+                shutil.copymode(target, temporary)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(target)
@@ -73,20 +98,30 @@ def load(path: str | os.PathLike[str]) -> Solution:
     ValueError
         If the file is truncated, damaged, not a saved solution, or from a newer release.
     """
+    arrays = _read_archive(path)
+    header = _header(arrays, path)
+    try:
+        return _solution(header, arrays)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: an entry is missing or malformed ({error}).") from None
+
+
+def _read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(f"{path} is not a solution saved by enkf_dae: it is not an .npz archive.")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
+                # NumPy alone skips the checksum of an entry whose damaged shape says that it is shorter.
+                if (broken := archive.zip.testzip()) is not None:
+                    raise ValueError(f"the checksum of {broken} is wrong")
+                return {name: archive[name] for name in archive if name == "header" or name in _AXES}
+        except MemoryError:
+            raise
+        except Exception as error:
+            # Damage can steer zipfile into any of its decompressors, and each has its own exceptions.
             raise ValueError(f"{path} is truncated or damaged ({error}). Restore it from a copy.") from None
-    header = _header(arrays, path)
-    try:
-        return _solution(header, arrays)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: an entry is missing or malformed ({error}).") from None
 
 
 def _header(arrays: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -96,7 +131,7 @@ def _header(arrays: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, A
     except (KeyError, TypeError, ValueError, AttributeError):
         version = 0
     if version < 1:
-        raise ValueError(f"{path} is not a solution saved by enkf_dae: it has no valid header.")
+        raise ValueError(f"{path} is not a solution saved by enkf_dae: its header is missing or damaged.")
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, which is newer than this release reads "
@@ -106,8 +141,8 @@ def _header(arrays: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, A
 
 
 def _solution(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
-    if arrays["ensemble"].ndim != 3 or len({len(arrays[name]) for name in _ARRAYS}) != 1:
-        raise ValueError("the arrays do not have one row for each time")
+    _check_entries(header, arrays)
+    counters = {entry.name for entry in fields(Stats)}
     groups = {
         group: kind(**{entry.name: arrays[f"{group}_{entry.name}"] for entry in fields(kind)})
         for group, kind in _GROUPS.items()
@@ -116,6 +151,18 @@ def _solution(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
         **{name: arrays[name] for name in _ARRAYS},
         **{name: header[name] for name in ("status", "message", "options", "versions")},
         **groups,
-        stats=Stats(**header["stats"]),
+        stats=Stats(**{name: count for name, count in header["stats"].items() if name in counters}),
         _identity=header["identity"],
     )
+
+
+def _check_entries(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    for name, kind in _HEADER.items():
+        if not isinstance(header[name], kind):
+            raise TypeError(f"{name} in the header")
+    sizes: dict[str, int] = {}
+    for name, axes in _AXES.items():
+        array = np.asarray(arrays[name])
+        expected = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=False))
+        if array.dtype.kind != "f" or array.ndim != len(axes) or array.shape != expected or not len(array):
+            raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
