@@ -72,7 +72,7 @@ def _option(flag: str, kind: Any, metavar: str | None, meaning: str, default: ob
     return click.option(flag, type=kind, metavar=metavar, help=f"{meaning}.  [default: {default}]")
 
 
-def _case(source: str, given: dict[str, Any], sizes: dict[str, int], t_final: float) -> Case:
+def _case(source: str, given: dict[str, Any], sizes: dict[str, Any], t_final: float) -> Case:
     timing: dict[str, Any] = {
         name: checks.number(given.pop(name), _flag(name), allow_zero=name == "inflation")
         for name in ("t_final", "inflation")

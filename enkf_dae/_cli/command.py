@@ -18,6 +18,13 @@ def one_line(error: BaseException) -> str:
     return " ".join(" ".join([str(error) or type(error).__name__, *getattr(error, "__notes__", [])]).split())
 
 
+def usage_line(message: str) -> click.ClickException:
+    """Return a usage error that click prints alone, without the lines of usage above it."""
+    brief = click.ClickException(" ".join(message.split()))
+    brief.exit_code = click.UsageError.exit_code  # type: ignore[misc]
+    return brief
+
+
 class Command(click.Command):
     """Turns bad input and failed runs into a line on standard error and the exit code 1."""
 
@@ -25,10 +32,7 @@ class Command(click.Command):
         try:
             return super().parse_args(ctx, args)
         except click.UsageError as error:
-            # Without its context, click prints the message alone.
-            brief = click.ClickException(" ".join(error.format_message().split()))
-            brief.exit_code = error.exit_code  # type: ignore[misc]
-            raise brief from None
+            raise usage_line(error.format_message()) from None
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from importlib import import_module
+from typing import Any
 
 import click
 
+from .._problem import checks
 from .._version import VERSION
+from .command import usage_line
 
 _COMMANDS = ("demo", "init", "run", "plot", "compare", "index", "perturb")
 
@@ -19,6 +22,14 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
         return getattr(import_module(f".{name}", __package__), name) if name in _COMMANDS else None
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if not ctx.resilient_parsing:
+            try:
+                checks.choice(args[0], "The command", _COMMANDS)
+            except ValueError as error:
+                raise usage_line(str(error)) from None
+        return super().resolve_command(ctx, args)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -34,12 +34,18 @@ def refuse_input(path: Path, cure: str) -> None:
         raise ValueError(f"{path} is an input, and would be overwritten. {cure}")
 
 
+def absolute(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+    """Fix an option's path at once, since a user's model may change the working directory."""
+    return None if path is None else path.absolute()
+
+
 def out_option(default: str) -> Any:
     """Return the decorator for ``--out``."""
     return click.option(
         "--out",
         type=click.Path(file_okay=False, path_type=Path),
         default=default,
+        callback=absolute,
         show_default=True,
         help="Folder for the results.",
     )
@@ -82,11 +88,18 @@ class Folder:
     def solution_figures(self, solution: Solution, truth: Any = None, grid: Any = None) -> None:
         from .. import plots
 
-        self.figure("estimate", plots.estimate(solution, truth=truth, grid=grid))
-        self.figure("history", plots.history(solution, truth=truth))
+        figures = {
+            "estimate": plots.estimate(solution, truth=truth, grid=grid),
+            "history": plots.history(solution, truth=truth),
+        }
+        for name, figure in figures.items():
+            if not solution.success:
+                figure.suptitle(f"Unfinished run: {solution.status} at t = {solution.t[-1]:.6g}", color="C3")
+            self.figure(name, figure)
 
     def announce(self) -> None:
-        click.echo(f"Wrote {', '.join(self._names)} in {self._path}")
+        place = self._path.relative_to(Path.cwd()) if self._path.is_relative_to(Path.cwd()) else self._path
+        click.echo(f"Wrote {', '.join(self._names)} in {place}")
 
 
 def summarize(solution: Solution) -> None:

@@ -17,7 +17,7 @@ from .._files import results
 from .._files.problem_file import ProblemFile, read_problem
 from .._run.solution import IntegrationError, Solution
 from .command import Command, one_line
-from .output import FIGURES, Folder, out_option, protect, refuse_input, summarize
+from .output import FIGURES, Folder, absolute, out_option, protect, refuse_input, summarize
 from .workers import open_executor, worker_options
 
 _WRITERS = {
@@ -39,6 +39,7 @@ class Interrupted(click.ClickException):
 @click.option(
     "--checkpoint",
     type=click.Path(dir_okay=False, path_type=Path),
+    callback=absolute,
     help="Save the run to this file as it goes. If the file exists, resume from it.",
 )
 @worker_options

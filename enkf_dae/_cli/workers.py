@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, contextmanager
@@ -50,8 +51,8 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
         except KilledWorker as error:
             deaths = f"One task killed {error.allowed_failures + 1} workers in turn."
             raise ChildProcessError(f"{deaths} The model may crash its process, or run out of memory.") from None
-        except CancelledError as error:
-            raise ConnectionError(f"The scheduler has gone, or cancelled the work. {one_line(error)}") from None
+        except CancelledError:
+            raise ConnectionError("The Dask scheduler has gone, or has cancelled the work.") from None
 
 
 def local_cluster(workers: int) -> Any:
@@ -66,8 +67,14 @@ def local_cluster(workers: int) -> Any:
         # Even without a dashboard the scheduler serves HTTP, by default on one fixed port.
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         memory_limit=0,
+        preload=[__name__],
         silence_logs=logging.CRITICAL,
     )
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each local worker. Ctrl-C reaches them all, but is the command's to handle."""
+    signal.signal(signal.SIGINT, lambda number, frame: None)
 
 
 def _connect(address: str) -> Any:
@@ -87,10 +94,9 @@ def _connect(address: str) -> Any:
 @contextmanager
 def _without_logs() -> Iterator[None]:
     """Silence Dask's tracebacks. What matters to the run arrives as an exception."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    names = [name for name in logging.root.manager.loggerDict if name.partition(".")[0] == "distributed"]
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, names):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         yield
-    finally:
-        logger.setLevel(level)

@@ -33,7 +33,7 @@ class Script:
     """
 
     path: Path
-    source: bytes = field(repr=False)
+    source: bytes | str = field(repr=False)
     reading: str
 
     def function(self, name: str) -> ScriptFunction:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import difflib
 import inspect
 import re
@@ -9,7 +10,7 @@ import tomllib
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -32,17 +33,16 @@ _SLIPS = {
 }
 
 
-@dataclass
 class Document:
     """A TOML file, and the files that it has named so far."""
 
-    path: Path
-    inputs: list[Path] = field(default_factory=list)
-    _reading: str = field(default_factory=lambda: uuid.uuid4().hex)
+    def __init__(self, path: Path) -> None:
+        self.path, self.inputs = path, [path.absolute()]
+        # A Python file may change the working directory when it is run.
+        self._folder, self._reading = path.absolute().parent, uuid.uuid4().hex
 
     def parse(self) -> Section:
         """Return the top level."""
-        self.inputs.append(self.path)
         with Section(self, "", {}).blame():
             lines = decode_lines(self.path.read_bytes(), None)
             try:
@@ -56,7 +56,7 @@ class Document:
             raise TypeError(f"it must be a file's name in quotes, not {name!r}.")
         if min(name) < " ":
             raise ValueError(f"a backslash has turned the path into {name!r}. {_SLASHES}")
-        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+        return self._folder / Path(name.replace("\\", "/")).expanduser()
 
     def input(self, name: Any) -> Path:
         """Return the path of a file that is about to be read."""
@@ -68,7 +68,10 @@ class Document:
 
     def script(self, name: str) -> Script:
         path = self.input(name)
-        return Script(path.resolve(), path.read_bytes(), self._reading)
+        source = path.read_bytes()
+        # Python reads every encoding that a file declares, except the UTF-16 of Windows' tools.
+        text = source.decode("utf-16") if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else source
+        return Script(path.resolve(), text, self._reading)
 
 
 @dataclass(frozen=True)
