@@ -14,7 +14,7 @@ from reference import Reference, for_quadratic
 import enkf_dae as ek
 from enkf_dae._cli.workers import local_cluster
 from enkf_dae._integrators import ida
-from enkf_dae.studies import _compare_reference, work_precision
+from enkf_dae.studies import _compare_measure, _compare_reference, work_precision
 
 CIRCLE = ek.problems.circle(members=4)
 T = 0.3
@@ -145,7 +145,7 @@ def test_inflated_callable_model_is_measured_with_every_evaluation_counted():
 
 
 def test_imex_shows_first_order():
-    (row,) = compare(["imex"], step_factors=[1 / 16, 1 / 32, 1 / 64])["orders"].where(error="state_error")
+    (row,) = compare([ek.IMEX(dt=T / 50)], step_factors=[1, 1 / 2, 1 / 4])["orders"].where(error="state_error")
     assert [row["order"], row["finest_order"]] == pytest.approx([1, 1], abs=0.05)
     assert row["rtol_exponent"] is None
 
@@ -174,13 +174,14 @@ def test_time_is_the_best_of_repeats_taken_in_rounds(monkeypatch):
     assert (list(runs["seconds"]), list(runs["repeats"])) == ([3, 8], [3, 2])
 
 
-def test_long_runs_list_a_subset_of_their_true_steps():
-    report = compare([ek.IMEX(dt=T / 1200)], step_factors=1)
+def test_long_runs_list_a_subset_of_their_true_steps(monkeypatch):
+    monkeypatch.setattr(_compare_measure, "_MOST_STEPS", 20)
+    report = compare([ek.IMEX(dt=T / 60)], step_factors=1)
     steps = report["steps"]
-    assert len(steps) <= 1000
-    assert (steps["step"][0], steps["step"][-1]) == (1, 1200)
-    assert steps["t"] == pytest.approx(steps["step"] * T / 1200)
-    assert steps["step_size"] == pytest.approx(T / 1200)
+    assert len(steps) <= 20
+    assert (steps["step"][0], steps["step"][-1]) == (1, 60)
+    assert steps["t"] == pytest.approx(steps["step"] * T / 60)
+    assert steps["step_size"] == pytest.approx(T / 60)
 
 
 def test_failed_run_is_a_row_with_its_reason_and_its_steps(tmp_path):
@@ -239,14 +240,20 @@ def test_comparison_without_a_checked_reference_is_an_error():
 
 @pytest.mark.parametrize("kind", [ValueError, ImportError, ZeroDivisionError])
 def test_models_exception_arrives_as_itself(kind):
+    calls, fatal = [], None
+
     def forward(u):
-        # Only the overlong step of the method under study goes here; the reference does not.
-        if not np.isclose(u @ u, 1, atol=0.1) or u.min() < 0:
-            raise kind("outside")
+        calls.append(u)
+        if len(calls) == fatal:
+            raise kind("the model broke")
         return u
 
-    with pytest.raises(kind, match="outside") as caught:
-        compare([ek.IMEX(dt=T)], circle_with(forward), step_factors=1)
+    problem = circle_with(forward)
+    compare(["imex"], problem, step_factors=1)
+    # The study's last call comes after the reference, in a run whose failure would otherwise be a row.
+    fatal = 2 * len(calls)
+    with pytest.raises(kind, match="the model broke") as caught:
+        compare(["imex"], problem, step_factors=1)
     assert caught.value.solution.options["method"] == "imex"
 
 
