@@ -10,6 +10,7 @@ from .._problem.checks import EPS, Array
 from .._problem.frame import FIRST_STEP, Frame
 from .._problem.problem import Problem
 from .._problem.rows import CallableRows, LinearRows, QuadraticRow, Stack, along, combine, gram, solve_each
+from .covariance import upper_factor
 from .span import Span
 
 _PROJECTION_STEPS = 30
@@ -47,8 +48,9 @@ class ActiveRows:
         if frozen is None and self._stack.count:
             self._choose(span.x0)
         self.index = self._stacked[self._chosen]
-        #: For each active row: the distance in x whose rounding error equals the row's own,
-        #: and the relative error (m, r) that differences add to its normal along each axis.
+        #: For each active row: the typical length of its normal, the distance in x whose rounding error equals
+        #: the row's own, and the relative error (m, r) that differences add to its normal along each axis.
+        self.lengths = self._norms[self.index]
         self.reach = (self._terms / self._norms)[self.index]
         self.blur = (self._blur / self._norms[:, None])[self.index]
         self.count = len(self.index)
@@ -146,6 +148,7 @@ class ActiveRows:
     def _choose(self, x: Array) -> None:
         """Keep as many rows as the normals have rank, counting only what stands clear of rounding."""
         normals = require_finite(self._stack.evaluate(x)[1], "a constraint's derivative")
+        normals = normals @ upper_factor((x - x.mean(axis=0)) / np.sqrt(len(x))).T
         if self.shared:
             normals = normals.transpose(1, 0, 2).reshape(1, self._stack.count, -1) / np.sqrt(len(x))
         norms = np.linalg.norm(normals, axis=2).max(axis=0)

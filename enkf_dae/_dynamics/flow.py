@@ -177,13 +177,12 @@ class Flow:
         return ActiveRows(self.problem, self.span, frozen=given.reshape(shape))
 
     def _feasible_start(self) -> Array:
-        x0, frame = self.span.x0, self.span.frame
-        x = self.rows.project(x0)
-        if self.rows.shared and (
-            x is None
-            or (np.abs((x - x0) @ frame.basis) > allowed_move(self.start.members)).any()
-            or self.rows.broken_row(self.rows.gather(self.rows.every.values(x)), x) is not None
-        ):
+        """Remove the rounding errors that the change of coordinates adds to A(u), and nothing more."""
+        x0, rows = self.span.x0, self.rows
+        x = rows.project(x0)
+        if x is not None and (np.abs((x - x0) @ self.span.frame.basis) > allowed_move(self.start.members)).any():
+            x = None
+        if rows.shared and (x is None or rows.broken_row(rows.gather(rows.every.values(x)), x) is not None):
             raise ValueError(
                 "With shared multipliers the mean of A(u) over ensemble must be zero. "
                 "Pass problem.project(ensemble) instead."

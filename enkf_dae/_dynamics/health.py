@@ -13,7 +13,7 @@ def multiplier_uncertainty(point: Point) -> Array:
     """Estimate, for each member, the relative error in λ that rounding alone causes.
 
     The multipliers depend on the ensemble's spread across the constraints, ``√S_j``. When that
-    comes down to the rounding error of the members, the index-1 condition is lost.
+    comes down to the rounding error of the members, or a normal to its own, the index-1 condition is lost.
     """
     rows = point.rows
     across = np.sqrt(np.maximum(point.schur.diagonal(axis1=1, axis2=2), 0.0))
@@ -21,7 +21,9 @@ def multiplier_uncertainty(point: Point) -> Array:
     lengths = np.sqrt(rows.gather(np.vecdot(point.normals, point.normals)))
     noise = EPS * (rows.reach + np.abs(point.covariance.mean).max())
     noise = noise + np.sqrt(rows.blur**2 @ point.covariance.inflated.diagonal())
-    error = (noise * lengths / across).max(axis=1) / np.sqrt(independence) + EPS / independence
+    error = (noise * (lengths / across + (rows.lengths / lengths) ** 2)).max(axis=1) / np.sqrt(
+        independence
+    ) + EPS / independence
     return np.where(error >= 0, error, np.inf)
 
 

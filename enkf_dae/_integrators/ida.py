@@ -42,7 +42,8 @@ class IDA(BDFMethod):
     max_order : int, optional
         The highest order to use.
     project : bool, optional
-        If False, return the integrator's own members and multipliers, drift included.
+        If False, return the integrator's own members, drift included, and its own multipliers,
+        which have no error control.
     log_time : bool, optional
         If False, step in t rather than in ``log(1 + t/τ)``.
     max_steps : int, optional

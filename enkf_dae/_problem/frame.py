@@ -74,14 +74,14 @@ class Frame:
     def _relative_axes(self) -> Array:
         return (self.basis / self.spread) ** 2
 
-    def lengths(self, u: Array) -> Array:
+    def lengths(self, u: Array, least: float = 0.2) -> Array:
         """Return the distance (J, r) along each axis over which a function may be expected to bend.
 
-        An unknown's own size is the usual guess. It is bounded below by the spread, for unknowns
+        An unknown's own size is the usual guess. It is at least `least` spreads, for unknowns
         near zero, and damped for unknowns that are far larger than their spread.
         """
         size = np.abs(u) / self.spread
-        weights = np.maximum(0.05, np.minimum(size, 10 * size**0.2)) ** -2.0
+        weights = np.maximum(least, np.minimum(size, 10 * size**0.2)) ** -2.0
         axes = self._relative_axes
         return (weights * axes if self.is_diagonal else weights @ axes.T) ** -0.5
 
@@ -103,7 +103,7 @@ class Frame:
 
     def curvatures(self, fun: Batched, u: Array) -> Array:
         """Return the second differences (J, p, r, r) of `fun`, from r(r + 1) further values each."""
-        h = _SECOND_STEP * self.lengths(u).T[:, :, None]
+        h = _SECOND_STEP * self.lengths(u, least=1.0).T[:, :, None]
         moves = h * self.axes(slice(None))[:, None]
         twice_centre = 2 * fun(u[None])
         bends = np.add(*_both_sides(fun, u, moves)) - twice_centre

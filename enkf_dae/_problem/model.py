@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,7 +58,12 @@ class Model:
             outputs = self._run(rows, np.arange(len(rows)) % count)
         else:
             outputs = self._run_new(rows, count)
-        for row, k in np.argwhere(~(np.abs(outputs) < self._limit))[:1]:
+        usable = np.abs(outputs) < self._limit
+        if not usable.all():
+            # A failure may be a passing one, so it is not remembered.
+            for member in rows[~usable.all(axis=1)]:
+                self._known.pop(member.tobytes(), None)
+            row, k = np.argwhere(~usable)[0]
             raise calls.BadValue(f"forward returned {outputs[row, k]:g} in output {k} for member {row % count}")
         return outputs.reshape(*u.shape[:-1], -1)
 
@@ -69,8 +74,9 @@ class Model:
             return frame.slopes(self, u)
         shape = (self._size, u.shape[1])
         result: list[Array] = []
-        for _, values, error in run_blocks(Task(jac, False), u, self._executor):
-            self.stats.forward_jacobians += len(values) + (error is not None)
+        blocks = list(run_blocks(Task(jac, False), u, self._executor))
+        self.stats.forward_jacobians += _calls(blocks)
+        for _, values, error in blocks:
             result += [frame.pull(calls.returned_matrix(value, "forward_jac", shape)) for value in values]
             if error is not None:
                 calls.blame(error, "forward_jac", len(result))
@@ -107,8 +113,9 @@ class Model:
             raise OutOfBudget
         vectorized = self.problem.vectorized
         outputs, done = np.empty((len(rows), self._size)), 0
-        for block, values, error in run_blocks(Task(self.problem.forward, vectorized), rows, self._executor):
-            self.stats.forward_evaluations += len(block) if vectorized else len(values) + (error is not None)
+        blocks = list(run_blocks(Task(self.problem.forward, vectorized), rows, self._executor))
+        self.stats.forward_evaluations += len(rows) if vectorized else _calls(blocks)
+        for block, values, error in blocks:
             if error is not None:
                 culprit = self._culprit(block) if vectorized else len(values)
                 if culprit is not None:
@@ -135,3 +142,7 @@ class Model:
             middle = (low + high) // 2
             low, high = (low, middle) if fails(block[low:middle]) else (middle, high)
         return low if fails(block[low:high]) else None
+
+
+def _calls(blocks: list[tuple[Array, list[Any], BaseException | None]]) -> int:
+    return sum(len(values) + (error is not None) for _, values, error in blocks)

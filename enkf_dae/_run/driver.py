@@ -13,7 +13,7 @@ import numpy as np
 from .._dynamics.flow import Flow
 from .._dynamics.forcing import Forcing
 from .._integrators.protocol import Leg, State, Step, StepFailure
-from .._problem.calls import BadValue
+from .._problem.calls import BadValue, release_frames
 from .._problem.model import OutOfBudget
 from .guard import Failure, Guard
 from .progress import progress_bar
@@ -62,6 +62,7 @@ class Run:
             error.add_note(f"The run had reached t = {self._last.t:.6g}, and is kept as this exception's .solution.")
             with suppress(AttributeError):
                 setattr(error, "solution", solution)  # noqa: B010
+            release_frames(error)
             raise
         return self._close(status, message)
 

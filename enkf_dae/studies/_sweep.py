@@ -14,4 +14,4 @@ Result = TypeVar("Result")
 def sweep(run: Callable[[Any], Result], cases: Iterable[Any], executor: Executor | None) -> list[Result]:
     """Return ``run(case)`` for every case, in order. For a process pool, both must pickle."""
     check_executor(executor)
-    return list(map(run, cases) if executor is None else executor.map(run, cases))
+    return list(map(run, cases) if executor is None else executor.map(run, list(cases)))
