@@ -1,0 +1,202 @@
+"""Race enkf_dae against other ways of doing the same job, and check the speed and memory targets.
+
+    python validation/benchmark.py [SECTION ...]
+
+Every contestant is timed at the loosest tolerance at which it reaches the same measured error, on its
+best BLAS thread count. The output is Markdown. It needs the extra `benchmark`, and a quiet machine.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import timeit
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import rivals
+from threadpoolctl import threadpool_limits
+from timing import Entry, calibrate, race, relative_error, table, timed
+
+import enkf_dae as ek
+
+ERROR, REPEATS = 1e-6, 5
+THREADS = sorted({1, os.cpu_count()})
+TARGETS = []
+
+
+def target(name, measured, bound, at_least=True):
+    met = measured >= bound if at_least else measured <= bound
+    TARGETS.append(
+        f"| {name} | {'≥' if at_least else '≤'} {bound:,} | {measured:,.3g} | {'met' if met else 'missed'} |"
+    )
+
+
+def paper(members=160, dimension=256, t_final=10.0, inflation=0.0):
+    setup = ek.problems.elliptic(members=members, dimension=dimension)
+    problem, (rule,) = setup.problem, setup.problem.constraints
+    return rivals.Task(problem.forward, problem.data, 0.01, rule.A, rule.b, setup.ensemble, t_final, inflation)
+
+
+def solve(task, forward=None, **options):
+    """Do all that a user must, from arrays to a solution with its history."""
+    problem = ek.Problem(
+        task.forward if forward is None else forward,
+        task.data,
+        noise_std=task.noise_std,
+        constraint=ek.QuadraticEquality(task.a, task.b),
+        vectorized=forward is not None,
+    )
+    return ek.solve(problem, task.start, task.t_final, inflation=task.inflation, **options)
+
+
+def ours(task, method, exact):
+    return calibrate(method, lambda tol: solve(task, method=method, rtol=tol).ensemble[-1], exact, ERROR)
+
+
+def rival(name, run, task, exact, first=1e-4):
+    return calibrate(name, lambda tol: run(task, tol), exact, ERROR, first)
+
+
+def imex(task, exact):
+    """Extrapolate by first order from a step that finishes in seconds."""
+    with threadpool_limits(1):
+        seconds, solution = timed(lambda: solve(task, method=ek.IMEX(step_fraction=0.02)))
+    factor = relative_error(solution.ensemble[-1], exact) / ERROR
+    return Entry("imex", None, 0.02 / factor, ERROR, {1: seconds * factor}, f" (extrapolated {factor:,.0f}-fold)")
+
+
+def plain():
+    task = paper()
+    exact = rivals.script(task, 1e-12)
+    entries = [ours(task, "ida", exact), ours(task, "dop853", exact), rival("script", rivals.script, task, exact)]
+    race(entries, THREADS, REPEATS)
+    table("The plain flow: d = 256, J = 160, t = 10", [*entries, imex(task, exact)])
+    for entry, bound in zip(entries, (1.5, 4), strict=False):
+        target(f"Speed of `{entry.name}` over the script", entries[2].seconds / entry.seconds, bound)
+        target("The same with one thread for both", entries[2].times[1] / entry.times[1], bound)
+
+
+def stiff():
+    task = paper(members=40, t_final=100.0, inflation=0.1)
+    # The script's steps are set by stability, so its time is proportional to t and a tight tolerance is free.
+    short = replace(task, t_final=1.0)
+    flow = rivals.Flow(task)
+    with threadpool_limits(1):
+        seconds, exact = timed(lambda: rivals.script(task, 1e-10, flow))
+    loose, tight = rivals.Flow(short), rivals.Flow(short)
+    rivals.script(short, 1e-6, loose), rivals.script(short, 1e-10, tight)
+    start_up = tight.evaluations - loose.evaluations
+    entries = [ours(task, "ida", exact)]
+    race(entries, THREADS, REPEATS)
+    error = relative_error(exact, solve(task, rtol=1e-11).ensemble[-1])
+    entries.append(Entry("script", None, 1e-10, error, {1: seconds}))
+    table("The stiff flow: d = 256, J = 40, inflation 0.1, t = 100", entries)
+    print(f"\nThe script took {flow.evaluations:,} evaluations. A tolerance of 1e-6 saves {start_up:,} before t = 1.")
+    target("Speed of `ida` over the script, stiff flow", seconds / entries[0].seconds, 100)
+
+
+def dense():
+    for members, dimension in ((20, 24), (40, 64)):
+        task = paper(members, dimension)
+        exact = rivals.script(task, 1e-12)
+        entries = [ours(task, "ida", exact), rival("dense IDA", rivals.dense_ida, task, exact, 1e-7)]
+        entries.append(rival("CasADi IDAS", rivals.casadi_idas, task, exact, 1e-7))
+        entries.append(rival("scipy_dae Radau", rivals.scipy_dae_radau, task, exact))
+        race(entries, THREADS, REPEATS)
+        table(f"General DAE solvers: d = {dimension}, J = {members}, t = 10", entries)
+    target("Speed of `ida` over dense IDA, d = 64, J = 40", entries[1].seconds / entries[0].seconds, 300)
+
+
+def kernels():
+    """Time the residual and the full Jacobian product, as IDA calls them, against their matrix products alone."""
+    from enkf_dae._dynamics.clock import Clock
+    from enkf_dae._dynamics.flow import Flow
+    from enkf_dae._dynamics.jacobian import Derivatives, Jacobian
+    from enkf_dae._dynamics.system import System
+
+    setup = ek.problems.elliptic()
+    flow = Flow(setup.problem, setup.ensemble)
+    flow.begin()
+    system = System(flow, "index1", Clock(flow.tau), combined=True)
+    (z, zp), out = system.start(0.0, flow.first), np.empty(system.size)
+    jacobian = Jacobian(system, system.residual(0.0, z, zp, out), Derivatives.exact(flow.first))
+    rows, other, square = flow.first.x, flow.first.drive, flow.first.covariance.plain
+    pairs = {
+        "Residual": (lambda: system.residual(0.0, z, zp, out), lambda: (rows.T @ rows, rows @ square, other @ square)),
+        "Jacobian product": (
+            lambda: jacobian.times(zp, 1.0, out),
+            lambda: (rows.T @ other, rows @ square, other @ square),
+        ),
+    }
+    print(
+        "\n### Kernels: d = 256, J = 160, one thread\n\n| Kernel | Microseconds | Its matrix products |\n|---|---:|---:|"
+    )
+    for name, actions in pairs.items():
+        with threadpool_limits(1):
+            whole, bare = np.min([[timeit.timeit(a, number=50) / 50 for a in actions] for _ in range(20)], axis=0)
+        print(f"| {name} | {1e6 * whole:.0f} | {1e6 * bare:.0f} |")
+        target(f"{name} over its matrix products", whole / bare, 1.5, at_least=False)
+
+
+def black_box():
+    task = paper()
+    exact, runs = rivals.script(task, 1e-12), {}
+
+    def with_ida(tol):
+        solution = solve(task, lambda u: u @ task.forward.T, rtol=tol)
+        runs["ida"] = solution.stats.forward_evaluations
+        return solution.ensemble[-1]
+
+    def with_script(tol):
+        flow = rivals.BlackBoxFlow(task)
+        members = rivals.script(task, tol, flow)
+        runs["script"] = flow.evaluations * len(members)
+        return members
+
+    print("\n### A black-box model: d = 256, J = 160, t = 10\n\n| Contestant | Error | Model runs |\n|---|---:|---:|")
+    for name, run in (("ida", with_ida), ("script", with_script)):
+        print(f"| {name} | {calibrate(name, run, exact, ERROR).error:.1e} | {runs[name]:,} |")
+    target("Model runs of `ida` over the script's", runs["ida"] / runs["script"], 1, at_least=False)
+
+
+def scale():
+    print("\n### Size: `ida` at the default tolerance, t = 10\n")
+    print("| d | J | Steps | Seconds | Peak MB |\n|---:|---:|---:|---:|---:|")
+    runs = {}
+    for size, members in ((256, 160), (256, 640), (256, 6400), (100_000, 100)):
+        command = [sys.executable, str(Path(__file__).with_name("scale.py")), str(size), str(members)]
+        run = runs[members] = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        print(
+            f"| {size:,} | {members:,} | {run['steps']} | {run['seconds']:.3g} | {run['megabytes']:,.0f} |", flush=True
+        )
+    target("Seconds at J = 160", runs[160]["seconds"], 2, at_least=False)
+    target("Seconds at J = 640", runs[640]["seconds"], 10, at_least=False)
+    target("Peak MB at J = 640", runs[640]["megabytes"], 600, at_least=False)
+    target("Time at J = 6,400 over J = 640", runs[6400]["seconds"] / runs[640]["seconds"], 12, at_least=False)
+    target("Memory at J = 6,400 over J = 640", runs[6400]["megabytes"] / runs[640]["megabytes"], 12, at_least=False)
+    target("Peak MB at d = 100,000", runs[100]["megabytes"], 1000, at_least=False)
+
+
+def main():
+    sections = {section.__name__: section for section in (plain, stiff, dense, kernels, black_box, scale)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")
+    names = parser.parse_args().names or sections
+    if unknown := set(names) - set(sections):
+        parser.error(f"no section is named {unknown.pop()!r}")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-sundae"))
+    print(
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}"
+    )
+    for name in names:
+        sections[name]()
+    print("\n### Targets\n\n| Quantity | Target | Measured | |\n|---|---:|---:|---|", *TARGETS, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
