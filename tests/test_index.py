@@ -128,6 +128,15 @@ def test_a_vanishing_gradient_is_told_from_collapse():
         studies.step_conditioning(cross, members)
 
 
+def test_nearly_parallel_rows_are_ill_conditioned_and_get_no_wrong_index():
+    _, ensemble = setup(function(sphere, saddle))
+    twin = ek.NonlinearEquality(lambda u: sphere(u) + 1e-6 * saddle(u), lambda u: [1, 1e-6] @ two_normals(u))
+    problem = ek.Problem(np.eye(4), np.ones(4), noise_std=0.1, constraint=[SPHERE, twin])
+    assert studies.index_diagnostics(problem, ensemble).summary["state"] == "ill conditioned"
+    for name, index in studies.differentiation_index(problem, ensemble).summary.items():
+        assert index in (EXPECTED[name], "not determined")
+
+
 def test_two_members_on_a_circle_are_immobile():
     assert studies.index_diagnostics(CIRCLE.problem, CIRCLE.ensemble[:2]).summary["state"] == "immobile"
 

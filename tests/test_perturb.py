@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 from matplotlib import pyplot
 from methods import DAE
-from reference import Reference
+from reference import Reference, relative_error
 from scipy.integrate import solve_ivp
 
 import enkf_dae as ek
@@ -131,6 +131,14 @@ def test_multipliers_follow_a_perturbation_that_the_steps_skip(formulation, size
         np.testing.assert_allclose(swing * schur, 1e-2 * wave(1e7 * t), atol=1e-8)
 
 
+def test_drift_that_spoils_the_multipliers_is_not_a_success():
+    options = {"delta2": lambda t: 0.0, "rtol": 1e-5}
+    with pytest.raises(ek.IntegrationError, match=r"inaccurate.*error in the constraints"):
+        studies.solve_perturbed(*GIVEN, 1e6, formulation="unstabilized", **options)
+    run = studies.solve_perturbed(*GIVEN, 1e2, **options)
+    assert relative_error(run.multipliers[-1], CIRCLE_REFERENCE.solve(CIRCLE.ensemble, [1e2], 1e-10)[1][0]) < 1e-3
+
+
 def test_redundant_and_linear_rows_follow_a_perturbation_of_the_others():
     problem, ensemble = setup([CURVED, CURVED, ek.LinearEquality([[0, 0, 0, 1, -1, 0]], [0])])
     active = ek.EnsembleDAE(problem, ensemble).active_rows
@@ -145,10 +153,10 @@ def test_redundant_and_linear_rows_follow_a_perturbation_of_the_others():
         studies.solve_perturbed(problem, ensemble, T, delta1=lambda t: [0, 0, 0, t, 0, 0])
 
 
-def test_a_linear_row_hidden_in_a_function_allows_a_push_within_the_span_only():
+def test_a_linear_row_hidden_in_a_function_allows_only_a_push_parallel_to_it():
     problem, ensemble = setup([CURVED, ek.NonlinearEquality(plane)])
-    assert studies.solve_perturbed(problem, ensemble, T, delta1=lambda t: ensemble[0] - ensemble[1]).success
-    with pytest.raises(ValueError, match="State it as a LinearEquality"):
+    assert studies.solve_perturbed(problem, ensemble, T, delta1=lambda t: PUSH[:, [0, 1, 2, 3, 3, 5]]).success
+    with pytest.raises(ek.IntegrationError, match="constraint 1 no longer holds"):
         studies.solve_perturbed(problem, ensemble, T, delta1=delta1)
 
 
@@ -206,6 +214,18 @@ def test_data_that_support_no_index_give_none(t_final, options, reason):
     (row,) = report["index"]
     assert row["index"] is None
     assert reason in row["reason"]
+
+
+def test_a_formulation_that_fails_unperturbed_is_one_row():
+    report = studies.perturbation_index(*GIVEN, T, method=FailsUnlessStabilized(project=False), formulations="index2")
+    assert list(report["runs"]["status"]) == ["step_limit"]
+    assert report.summary["index2"].startswith("not determined")
+    pyplot.close(plots.perturbation_index(report))
+
+
+class FailsUnlessStabilized(ek.IDA):
+    def __post_init__(self):
+        object.__setattr__(self, "max_steps", 1000 if self.formulation == "index1" else 1)
 
 
 def test_an_exponent_needs_a_power_law():

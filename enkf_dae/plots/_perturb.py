@@ -39,6 +39,10 @@ def perturbation_index(report: Report, *, delta: str | None = None, ax: Any = No
         raise ValueError(f"delta must be one that was swept, {' or '.join(map(repr, swept))}, not {delta!r}.")
     figure, axes = canvas(ax, 2, 2)
     runs = Table(run for run in report["runs"].where(delta=delta) if run["amplitude"])
+    if not len(runs):
+        for panel in axes:
+            note(panel, "the unperturbed runs failed")
+        return figure
     frequencies = runs["frequency"]
     sweeps = {
         "frequency": runs.where(amplitude=runs["amplitude"][frequencies.argmax()]),

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import EPS, ArrayLike
 
 from .._problem import checks
-from .._problem.checks import Array
+from .._problem.checks import EPS, Array
 from .._problem.problem import Problem
 from .._run.solution import Solution
 from ._index_factor import ACTIVE, BY_ITSELF, CLEAR, NO_GRADIENT, REDUNDANT, Factor, ranks, singular_values
@@ -28,6 +28,8 @@ _STATES = {
     "unconstrained": "No row needs a multiplier: the flow is an ordinary differential equation.",
     "immobile": "The active rows use every direction of the ensemble's span, so nothing can move. Add members.",
     "near collapse": "Near collapse{when}: rounding leaves the multipliers fewer than six digits. Use inflation.",
+    "ill conditioned": "Ill conditioned{when}: the active rows are so nearly dependent that solving with S_j "
+    "leaves the multipliers fewer than six digits. Remove or recombine rows.",
     "collapsed": "Collapse{when}: the ensemble has no spread left across the constraints, and the index-1 "
     "condition is lost. Use inflation, or stop earlier.",
     "singular point": "Singular point{when}: a member sits where the active gradients vanish or are parallel, and "
@@ -68,9 +70,11 @@ def index_diagnostics(
         ``times``
             The worst member at each time: `rank`, `smallest_eigenvalue`, `condition` and `margin`; the
             `span_rank` of the covariance; the largest `violation` ``|A(u_j)|``; and the `state`, which is
-            "regular", "unconstrained", "immobile", "near collapse", "collapsed" or "singular point".
+            "regular", "unconstrained", "immobile", "ill conditioned", "near collapse", "collapsed" or
+            "singular point".
         ``members``
-            The same four figures, and `largest_eigenvalue`, for each member at each time.
+            The same four figures for each member at each time, with the `largest_eigenvalue`, and the
+            `independence`: the smallest eigenvalue once S_j is scaled to a unit diagonal.
         ``constraints``
             The `role` of each row: "active", "redundant", "holds by itself" or "no gradient".
 
@@ -129,15 +133,18 @@ def _measure(factor: Factor, active: np.ndarray, shared: bool) -> dict[str, np.n
         return np.hstack(list(rows))[None] / np.sqrt(len(rows)) if shared else rows
 
     rank = ranks(gathered(factor.clear(np.arange(factor.stack.count))))
-    least = most = margin = np.full(len(rank), np.nan)
+    least = most = margin = independence = np.full(len(rank), np.nan)
     if len(active):
         values = singular_values(gathered(factor.across[:, active]))
         least, most = values[:, -1] ** 2, values[:, 0] ** 2
-        margin = singular_values(gathered(factor.clear(active)))[:, -1]
+        clear = gathered(factor.clear(active))
+        lengths = np.linalg.norm(clear, axis=2, keepdims=True)
+        margin = singular_values(clear)[:, -1]
+        independence = singular_values(clear / np.where(lengths > 0, lengths, 1.0))[:, -1] ** 2
     with np.errstate(all="ignore"):
         condition = np.where(margin > CLEAR, most / least, np.nan)
-    names = ("rank", "smallest_eigenvalue", "largest_eigenvalue", "condition", "margin")
-    return dict(zip(names, (rank, least, most, condition, margin), strict=True))
+    names = ("rank", "smallest_eigenvalue", "largest_eigenvalue", "condition", "margin", "independence")
+    return dict(zip(names, (rank, least, most, condition, margin, independence), strict=True))
 
 
 def _member_rows(each: dict[str, np.ndarray], shared: bool) -> Iterator[dict[str, Any]]:
@@ -155,6 +162,8 @@ def _worst(
         state = "singular point" if ranks(factor.clear_normals(active)).min() < len(active) else "collapsed"
     elif margin <= _NARROW:
         state = "near collapse"
+    elif each["independence"].min() <= _NARROW * EPS:
+        state = "ill conditioned"
     else:
         state = "immobile" if len(active) >= directions and not shared else "regular"
     return {

@@ -92,7 +92,7 @@ def perturbation_index(
     Raises
     ------
     IntegrationError
-        If the unperturbed run fails.
+        If the reference, an unperturbed run in the stabilised form, fails.
 
     Notes
     -----
@@ -126,7 +126,10 @@ def run_sweep(
     reference, scales = _unperturbed(problem, ensemble, np.linspace(0.0, t_final, count + 1), base, rtol, inflation)
     deltas = ("delta2", "delta1") if scales.across.any() else ("delta1",)
     bench = Bench(problem, ensemble, base, inflation, rtol, reference, scales, rates)
-    runs = Table(sweep(bench, list(_probes(names, deltas, sizes, rates)), executor))
+    quiet = sweep(bench, [Probe(name, deltas[0], 0.0, rates[-1]) for name in names], executor)
+    # Where even the unperturbed run fails, each perturbed one would only fail again, and slowly.
+    sound = [run["formulation"] for run in quiet if run["reason"] is None]
+    runs = Table([*quiet, *sweep(bench, list(_probes(sound, deltas, sizes, rates)), executor)])
     fits = {name: list(_fits(runs.where(formulation=name), deltas, sizes, rates)) for name in names}
     verdicts = Table(_verdict(name, runs, fits[name], rates[-FIT_POINTS], scales.rate) for name in names)
     summary = {
@@ -175,7 +178,6 @@ def _middle(amplitudes: Array) -> float:
 
 def _probes(names: list[str], deltas: Sequence[str], amplitudes: Array, frequencies: Array) -> Iterator[Probe]:
     for name in names:
-        yield Probe(name, deltas[0], 0.0, frequencies[-1])
         for delta in deltas:
             yield from (Probe(name, delta, amplitude, frequencies[0]) for amplitude in amplitudes)
             yield from (Probe(name, delta, _middle(amplitudes), frequency) for frequency in frequencies[1:])

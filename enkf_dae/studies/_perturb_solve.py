@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._dynamics.clock import Clock
 from .._dynamics.flow import Flow, Point
 from .._dynamics.forcing import Forcing, LeavesSpan, Perturbation
+from .._dynamics.health import relative_drift
 from .._dynamics.system import System
 from .._integrators.implicit import DAEMethod
 from .._integrators.registry import as_method
@@ -27,6 +29,8 @@ from .._run.solution import IntegrationError, Solution
 Delta = Callable[[float], Any] | None
 #: The formulations in which δ₂ is added to A itself, and not to its derivative.
 POSITION_FORMS = ("index2", "ggl")
+#: The largest error in A, in spreads across the constraints, of a run that is trusted.
+_DRIFT = 1e-2
 
 
 def solve_perturbed(
@@ -77,7 +81,9 @@ def solve_perturbed(
 
     Notes
     -----
-    As with any adaptive integrator, a pulse that falls between two steps goes unseen by the members.
+    The status is ``inaccurate`` if the error in A at a saved time exceeds 1% of the ensemble's spread
+    across the constraints. For "index1" and "unstabilized", a second run at another tolerance estimates
+    that error. As with any adaptive integrator, a pulse that falls between two steps goes unseen.
     """
     raises = checks.choice(on_failure, "on_failure", ("raise", "return")) == "raise"
     system = Perturbed(problem, ensemble, dae_method(method, formulation), inflation, delta1, delta2, start)
@@ -125,15 +131,26 @@ class Perturbed:
         self.start = None if start is None else checks.members(start, "start", None)
 
     def solve(self, t_final: float, t_eval: Any, rtol: float) -> Solution:
-        """Return the run with the multipliers that the equations demand at its saved members."""
-        return self.with_exact_multipliers(self.integrate(t_final, t_eval, rtol))
+        """Return the run, checked for drift, with the multipliers that the equations demand at its members."""
+        solution = self.integrate(t_final, t_eval, rtol)
+        if not (solution.success and self.flow.rows.count):
+            return solution
+        with np.errstate(all="ignore"):
+            drifts = self._drifts(solution, rtol)
+        for t in solution.t[~(drifts <= _DRIFT)][:1]:
+            message = (
+                f"At t = {t:.6g}, the error in the constraints is not small beside the ensemble's spread across "
+                "them, so the multipliers are not accurate. Tighten rtol, stop earlier, or use inflation."
+            )
+            return replace(solution, status="inaccurate", message=message)
+        return self.with_exact_multipliers(solution)
 
     def integrate(self, t_final: float, t_eval: Any, rtol: float) -> Solution:
         """Run within the ensemble's span, and again in the whole space if the perturbation leaves it."""
         try:
-            solution = self._launch(t_final, t_eval, rtol, None)
+            solution = self._launch(t_final, t_eval, rtol, whole_space=False)
         except LeavesSpan:
-            solution = self._launch(t_final, t_eval, rtol, self.flow.rows.count)
+            solution = self._launch(t_final, t_eval, rtol, whole_space=True)
         return replace(solution, options={**solution.options, "perturbed": True})
 
     def with_exact_multipliers(self, solution: Solution) -> Solution:
@@ -149,9 +166,29 @@ class Perturbed:
             ]
         return replace(solution, multipliers=np.array(multipliers))
 
-    def _launch(self, t_final: float, t_eval: Any, rtol: float, rows_in_span: int | None) -> Solution:
+    def _drifts(self, solution: Solution, rtol: float) -> Array:
+        """Estimate the error in A at each saved time, in units of the ensemble's spread across the constraints."""
+        flow = self.flow
+        if self.method.formulation in POSITION_FORMS:
+            shifts = map(Forcing(self.perturbation, flow).shift, solution.t)
+            targets, share = -np.array(list(shifts)), 1.0
+        else:
+            # A is an integral of the perturbation here, so only another run can tell what it should be.
+            looser = rtol <= 1e-5
+            other = copy(self).integrate(solution.t[-1], solution.t, rtol * (10.0 if looser else 0.1))
+            if not other.success:
+                return np.where(solution.t > other.t[-1], np.inf, 0.0)
+            targets = np.array([flow.rows.values(x) for x in flow.span.coordinates(other.ensemble)])
+            share = 0.1 if looser else 1.0
+        pairs = zip(points(flow, solution), targets, strict=True)
+        # Inflation fixes S and lets members travel many spreads, and the tolerance is relative to that.
+        travel = np.abs(flow.span.coordinates(solution.ensemble)).max(axis=(1, 2)) if flow.inflation else 1.0
+        drifts = np.array([relative_drift(point, point.values - target).max() for point, target in pairs])
+        return share * drifts / np.maximum(travel, 1.0)
+
+    def _launch(self, t_final: float, t_eval: Any, rtol: float, whole_space: bool) -> Solution:
         def prepare() -> tuple[Flow, Settings]:
-            self.flow = _MovedFlow(self, rows_in_span)
+            self.flow = _MovedFlow(self, whole_space)
             options = {"t_eval": t_eval, "rtol": rtol, "on_failure": "return"}
             return self.flow, Settings.checked(
                 self.flow, self.method, t_final, perturbation=self.perturbation, **options
@@ -163,10 +200,9 @@ class Perturbed:
 class _MovedFlow(Flow):
     """A flow that begins at the perturbed start, with the time scale and C(0) of the unperturbed one."""
 
-    def __init__(self, system: Perturbed, rows_in_span: int | None) -> None:
-        whole_space = rows_in_span is not None
+    def __init__(self, system: Perturbed, whole_space: bool) -> None:
         super().__init__(system.problem, system.ensemble, inflation=system.inflation, whole_space=whole_space)
-        self._perturbed, self._rows_in_span = system, rows_in_span
+        self._perturbed = system
         if system.start is not None and system.start.shape != self.start.members.shape:
             raise ValueError(
                 f"start must have the ensemble's shape {self.start.members.shape}, not {system.start.shape}."
@@ -174,11 +210,6 @@ class _MovedFlow(Flow):
 
     def begin(self) -> None:
         super().begin()
-        if self._rows_in_span not in (None, self.rows.count):
-            raise ValueError(
-                "The perturbation leaves the ensemble's span, and a constraint given as a function or a quadratic "
-                "holds by itself only within that span. State it as a LinearEquality, or stay within the span."
-            )
         if self._perturbed.start is not None:
             try:
                 self.first = self.at(self._moved(self._perturbed.start))
