@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import EPS, ArrayLike
+from numpy.typing import ArrayLike
 
 from .._problem import checks
 from .._problem.checks import EPS, Array
