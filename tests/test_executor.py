@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import enkf_dae as ek
 from enkf_dae._cli.cases import case_options
 from enkf_dae._cli.main import main
-from enkf_dae._cli.workers import local_cluster
+from enkf_dae._cli.workers import local_cluster, open_executor
 from enkf_dae._files.problem_file import read_problem
 from enkf_dae._files.python_code import CodeError
 
@@ -251,3 +251,15 @@ def test_a_study_gets_an_executor_that_runs_a_whole_problem_file(tmp_path, clien
     assert CliRunner().invoke(study, line, catch_exceptions=False).exit_code == 0
     assert len(calls(tmp_path)) == 2
     assert_allclose(results[0].ensemble, results[1].ensemble, rtol=1e-12)
+
+
+@pytest.mark.dask
+def test_a_connection_that_closes_between_steps_is_named(tmp_path, client):
+    def close(info):
+        executor._client.close()
+
+    with (
+        pytest.raises(ConnectionError, match="scheduler has gone"),
+        open_executor(None, client.scheduler.address) as executor,
+    ):
+        solve(write(tmp_path), executor=executor, t_final=100.0, callback=close)

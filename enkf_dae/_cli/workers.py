@@ -51,7 +51,9 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
         except KilledWorker as error:
             deaths = f"One task killed {error.allowed_failures + 1} workers in turn."
             raise ChildProcessError(f"{deaths} The model may crash its process, or run out of memory.") from None
-        except CancelledError:
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
             raise ConnectionError("The Dask scheduler has gone, or has cancelled the work.") from None
 
 
