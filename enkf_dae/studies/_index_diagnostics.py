@@ -60,7 +60,7 @@ def index_diagnostics(
         Examine ``C + inflation * C(0)``. The default is the run's own, or zero for an array.
     initial : (J, d) array, optional
         The ensemble at t = 0, which gives C(0) and decides the role of each row. The default is the
-        first ensemble in `state`. An inflated run that did not save t = 0 needs it.
+        first ensemble in `state`. An inflated run needs it if it is perturbed or lacks t = 0.
 
     Returns
     -------
@@ -90,7 +90,7 @@ def index_diagnostics(
     size = checks.number(
         options.get("inflation", 0.0) if inflation is None else inflation, "inflation", allow_zero=True
     )
-    start = _initial(initial, ensembles[0], needed=bool(size and times[0]))
+    start = _initial(initial, ensembles[0], needed=bool(size and (times[0] or options.get("perturbed"))))
     first = Factor(problem, start, start, size)
     roles, shared = first.roles(), options.get("multipliers") == "shared"
     worst, members = [], []
@@ -122,7 +122,9 @@ def _initial(initial: Any, first: Array, needed: bool) -> Array:
     if initial is not None:
         return checks.members(initial, "initial", first.shape[1])
     if needed:
-        raise ValueError("The run did not save t = 0, and inflation needs C(0). Pass its ensemble as initial.")
+        raise ValueError(
+            "Inflation needs C(0), and the run is perturbed or did not save t = 0. Pass its ensemble as initial."
+        )
     return first
 
 

@@ -65,11 +65,11 @@ def gronwall_bound(
     -------
     Report
         The summary says in words where each bound holds. The table ``verdicts`` counts the times of
-        each verdict, with the largest `error_over_bound` among them. The table ``times`` has
-        the constants `L1` and `L2`, and the `error`, `uncertainty`, `bound` and
-        `verdict` of the `state` and of the `multiplier`, as in `state_bound`. A bound that overflows is
-        None; `state_bound_log10` is always there. `members_over_bound` counts those that break the bound
-        when it is read for each member alone, as the paper words it. The verdicts are:
+        each verdict, with the largest `error_over_bound` among them. The table ``times`` has the constants
+        `L1` and `L2`, and the `error`, `uncertainty`, `bound` and `verdict` of the `state` and of the
+        `multiplier`, as in `state_bound`. A bound that overflows is None, but `state_bound_log10` keeps
+        its size. `members_over_bound` counts those that break the bound when it is read for each member
+        alone, as the paper words it. The verdicts are:
 
         ``holds``, ``violated``
             The error is below, or above, the bound by more than its uncertainty.
