@@ -61,7 +61,9 @@ def _seconds(flag: str, default: float, meaning: str) -> Any:
 @click.option(
     "--reference", nargs=2, metavar="METHOD METHOD", help="Make the reference with one, check it with the other."
 )
-@click.option("--reference-rtol", type=float, metavar="TOL", help="[default: least rtol / 1000, at most 1e-10]")
+@click.option(
+    "--reference-rtol", type=float, metavar="TOL", help="Its tolerance.  [default: least rtol / 1000, at most 1e-10]"
+)
 @_seconds("--reference-seconds", 60.0, "Abandon an attempt at the reference after this long.")
 @click.option("--repeats", type=int, default=3, show_default=True, metavar="N", help="Report the best of N times.")
 @_seconds("--max-seconds", 10.0, "Abandon a run after this long.")
@@ -123,11 +125,11 @@ def _value(text: str) -> Any:
 
 
 def _print(name: str, report: Report) -> None:
-    runs, orders = report["runs"], report["orders"].where(error="state_error")
+    runs, orders = report["runs"], report["orders"].where(error="state_error_path")
     click.echo(Report(f"{report.title}: {name}", report.summary, {"runs": Table(map(_brief, runs))}))
     if any(is_unresolved(run, error) for run in runs for error in _PRINTED):
         click.echo("? marks an error too near the reference's own to trust.")
-    click.echo(f"\nObserved order of the state error at the end\n{Table(_without(row, 'error') for row in orders)}")
+    click.echo(f"\nObserved order of the state error along the path\n{Table(_without(row, 'error') for row in orders)}")
     reasons: dict[tuple[str, str], list[str]] = {}
     for run in runs:
         if run["reason"]:

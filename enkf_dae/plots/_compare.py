@@ -22,7 +22,7 @@ _DASHES = ("-", "--", "-.", ":")
 _TITLES = {"state_error": "State error", "multiplier_error": "Multiplier error", "drift": "Drift"}
 
 
-def work_precision(report: Report, *, error: str = "state_error", cost: str = "seconds", ax: Any = None) -> Figure:
+def work_precision(report: Report, *, error: str = "state_error_path", cost: str = "seconds", ax: Any = None) -> Figure:
     """Draw cost against error for each method. Lower and further left is better.
 
     The shaded band lies below the reference's own error, and hollow markers are too near it to trust.
@@ -34,6 +34,7 @@ def work_precision(report: Report, *, error: str = "state_error", cost: str = "s
         From `studies.work_precision`.
     error : str, optional
         "state_error", "multiplier_error" or "drift", at the end; or, ending in "_path", along the path.
+        The default is the state along the path, since all methods agree at the end of a run that comes to rest.
     cost : str, optional
         A field of `Stats`, such as "steps", "residuals", "jacobian_products" or "forward_evaluations".
     ax : matplotlib axes, optional

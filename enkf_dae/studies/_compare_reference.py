@@ -28,7 +28,7 @@ ERRORS = ("state_error", "state_error_path", "multiplier_error", "multiplier_err
 _PATH_TIMES = 20
 #: Beyond this value of ``inflation * t_final / τ``, an explicit method needs thousands of steps.
 _STIFF = 3e4
-#: Radau5 differences its Jacobian, so it is a quick second opinion only up to this many unknowns.
+#: Radau5 differences its Jacobian, so it is a quick second opinion only for a linear model of this many unknowns.
 _SMALL = 100
 
 
@@ -99,7 +99,7 @@ def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[
         flow.begin()
     if flow.is_immobile:
         raise ValueError("The constraints leave the ensemble no direction to move in, so no method steps. Add members.")
-    candidates = chosen or _candidates(task.inflation * task.t_final / flow.tau > _STIFF, flow.span.x0.size)
+    candidates = chosen or _candidates(flow, stiff=task.inflation * task.t_final / flow.tau > _STIFF)
     times = _path_times(Clock(flow.tau), task.t_final) if t_eval is None else t_eval
     (first, best), (second, other) = _first_two(task, candidates, rtol, times)
     sizes = np.sqrt(np.mean(flow.start.members**2, axis=0))
@@ -138,9 +138,9 @@ def _related(first: Method, second: Method) -> bool:
     return type(first) is type(second) or {type(first), type(second)} == {IDA, AssimuloIDA}
 
 
-def _candidates(stiff: bool, size: int) -> list[Method]:
+def _candidates(flow: Flow, stiff: bool) -> list[Method]:
     """Return the methods to try in turn. Two forms of one integrator meet only if nothing else is practical."""
-    dense: list[Method] = [Radau5()] if size <= _SMALL else []
+    dense: list[Method] = [Radau5()] if flow.problem.is_linear and flow.span.x0.size <= _SMALL else []
     if stiff:
         return [IDA(), *dense, IDA(formulation="ggl"), AssimuloIDA(), DOP853(), DOP853(log_time=False)]
     return [DOP853(), IDA(), *dense, DOP853(log_time=False), IDA(formulation="ggl")]
