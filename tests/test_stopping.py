@@ -83,7 +83,7 @@ def test_a_steady_state_ends_the_run_at_the_optimum_and_not_on_a_plateau():
     problem = ek.Problem(np.diag([1.0, 1e-2]), [1.0, 2e-2], noise_std=1)
     ensemble = np.random.default_rng(0).standard_normal((5, 2))
     solution = ek.solve(problem, ensemble, 1e30, inflation=0.1, stop=ek.SteadyState())
-    assert solution.status == "steady" and solution.t[-1] < 1e9
+    assert solution.status == "steady" and solution.t[-1] < 1e9 and "apart" not in solution.message
     np.testing.assert_allclose(solution.ensemble[-1], np.tile([1, 2], (5, 1)), atol=1e-6)
 
 
@@ -160,3 +160,11 @@ def test_a_jacobian_spares_the_differences():
 def test_a_capped_order_takes_more_steps(method):
     steps = [ek.solve(*small.setup(), 1, method=method(max_order=order), rtol=1e-4).stats.steps for order in (1, 2, 5)]
     assert steps[0] > 3 * steps[1] > 4 * steps[2]
+
+
+@pytest.mark.ida
+def test_members_that_rest_in_different_places_are_pointed_out():
+    problem = ek.Problem(np.square, [1.0], noise_std=1)
+    solution = ek.solve(problem, [[-1.2], [-0.7], [0.9], [1.1]], 1e12, inflation=0.1, stop=ek.SteadyState())
+    assert solution.status == "steady" and "rest apart" in solution.message
+    np.testing.assert_allclose(solution.ensemble[-1, :, 0], [-1, -1, 1, 1], atol=1e-6)

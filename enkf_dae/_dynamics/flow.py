@@ -140,6 +140,10 @@ class Flow:
             raise ValueError(
                 f"At the start (t = 0), {error}. Draw the ensemble where the model and the constraints are defined."
             ) from None
+        except Exception as error:
+            if getattr(error, "__notes__", None):
+                error.add_note("That was at the start, t = 0.")
+            raise
         if self.closure == "frozen" and self.rows.frozen is None:
             initial = self.rows.report(self.first.multipliers(), self.first.x)
             self.rows = ActiveRows(self.problem, self.span, frozen=initial)

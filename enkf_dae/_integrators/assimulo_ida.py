@@ -33,7 +33,7 @@ class AssimuloIDA(BDFMethod):
     """
 
     name: ClassVar[str] = "assimulo-ida"
-    _calibration: ClassVar[tuple[float, float]] = (0.1, 1 / 6)
+    _calibration: ClassVar[tuple[float, float]] = (0.06, 1 / 6)
     _largest: ClassVar[int | None] = 4000
 
     def _check(self, flow: Flow, perturbed: bool) -> None:

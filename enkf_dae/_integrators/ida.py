@@ -55,7 +55,7 @@ class IDA(BDFMethod):
     """
 
     name: ClassVar[str] = "ida"
-    _calibration: ClassVar[tuple[float, float]] = (0.15, 1 / 6)
+    _calibration: ClassVar[tuple[float, float]] = (0.06, 1 / 6)
 
     def _check(self, flow: Flow, perturbed: bool) -> None:
         if not is_available():

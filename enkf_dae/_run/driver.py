@@ -68,7 +68,7 @@ class Run:
 
     def accept(self, step: Step) -> bool:
         """Take a step from the integrator, and tell whether it should go on."""
-        if not step.t > self._last.t * (1 + 1e-15):
+        if not (step.t > self._last.t * (1 + 1e-15) or step.t == self._settings.t_final):
             raise StepFailure("the step fell to the rounding error of time.")
         self._flow.stats.steps += 1
         x, multipliers = step.state
@@ -177,6 +177,8 @@ class Run:
             message += f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
         if status == "finished" and self._rest is not None:
             message += " The ensemble had not come to rest."
+        if status == "steady" and self._rest is not None and self._rest.is_apart(self._last.x):
+            message += " The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
         if self._guard.uncertainty > 1e3 * self._settings.rtol:
             message += f" Rounding limits the multipliers to a relative accuracy of {self._guard.uncertainty:.0e}."
         return message

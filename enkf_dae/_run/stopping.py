@@ -133,9 +133,15 @@ class Rest:
         if not self._marks or t >= 2 * self._marks[-1][0]:
             self._marks.append((t, x))
         for time, earlier in reversed(self._marks):
-            move = x - earlier
-            if np.vecdot(move @ self._gram, move).max() > self._tol**2:
+            if self._longest(x - earlier) > self._tol:
                 break
             if 10 * time <= t:
                 return True
         return False
+
+    def is_apart(self, x: Array) -> bool:
+        """Tell whether resting members have failed to merge."""
+        return self._longest(x - x.mean(axis=0)) > np.sqrt(self._tol)
+
+    def _longest(self, moves: Array) -> float:
+        return float(np.sqrt(np.abs(np.vecdot(moves @ self._gram, moves)).max()))
