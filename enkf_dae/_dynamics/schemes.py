@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem.checks import Array
 from .covariance import upper_factor
 from .flow import Point
-from .nearest import Root, nearest_feasible
+from .nearest import Root, continuous_root, nearest_feasible
 
 
 def imex_step(point: Point, dt: float) -> Root | None:
     """Take the covariance and the data term at the old state, and the constraint at the new one."""
-    return _constrain(point, point.x + dt * point.drive, point.covariance.factor(), dt)
+    return _scaled(continuous_root(point.rows, point.x, point.x + dt * point.drive, point.covariance.factor()), dt)
 
 
 def kalman_step(point: Point, dt: float) -> Root | None:
@@ -23,9 +22,8 @@ def kalman_step(point: Point, dt: float) -> Root | None:
     moves, information = left.T @ deviations, 1 + dt * gains**2
     target = point.x - (residuals @ right.T * (dt * gains / information)) @ moves
     posterior = deviations - (left * (1 - information**-0.5)) @ moves
-    return _constrain(point, target, upper_factor(posterior), dt)
+    return _scaled(nearest_feasible(point.rows, point.x, target, upper_factor(posterior)), dt)
 
 
-def _constrain(point: Point, target: Array, factor: Array, dt: float) -> Root | None:
-    root = nearest_feasible(point.rows, point.x, target, factor)
+def _scaled(root: Root | None, dt: float) -> Root | None:
     return None if root is None else (root[0], root[1] / dt)

@@ -14,6 +14,8 @@ from .._problem.checks import Array
 from .protocol import Leg, Method, Observer, State, Step, StepFailure
 
 _MOST_HALVINGS = 40
+#: The explicit data term is stable for steps up to this over ρ.
+_STABILITY_LIMIT = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +23,10 @@ class IMEX(Method):
     """The paper's scheme: the covariance and the data term explicit, the constraint implicit.
 
     First order, with no error control, so `rtol` and `atol` do not apply. Every step is feasible to
-    rounding error. A step that finds no root for its multipliers is halved, and counted in
-    ``stats.halvings``. It is a reference to compare with: at the paper's step, errors are of order 0.1.
+    rounding error, and takes the root that is continuous in the step size. A step that loses that root is
+    halved, and counted in ``stats.halvings``. A step beyond ``2/ρ`` that raises the misfit ends the run.
+    It is a reference to compare with: at the paper's step, errors in the members are of order 0.1, and
+    the multipliers may have no correct digit.
 
     Parameters
     ----------
@@ -65,6 +69,7 @@ class IMEX(Method):
             dt, new, multipliers = _advance(
                 leg.flow, point, remaining if remaining < wanted * (1 + 1e-6) else wanted, observer
             )
+            _require_stable(point, new, dt)
             end = leg.t_final if dt == remaining else t + dt
             line = partial(_interpolate, t, point.x, end, new.x, multipliers)
             if not observer.accept(Step(end, (new.x, multipliers), new, line)):
@@ -91,6 +96,15 @@ def _advance(flow: Flow, point: Point, dt: float, observer: Observer) -> tuple[f
         flow.stats.halvings += 1
         dt /= 2
     raise StepFailure(f"the multipliers have no root, even with the step halved {_MOST_HALVINGS} times.")
+
+
+def _require_stable(old: Point, new: Point, dt: float) -> None:
+    """End a run that diverges. A growing misfit alone proves nothing, since a constraint may demand it."""
+    if new.fit.misfit() > old.fit.misfit() and dt * (rate := old.fit.rate()) > _STABILITY_LIMIT * (1 + 1e-9):
+        raise StepFailure(
+            f"the step {dt:.3g} is beyond the stability limit {_STABILITY_LIMIT / rate:.3g}, and the misfit grows. "
+            "Lower dt or step_fraction."
+        )
 
 
 def _interpolate(start: float, old: Array, end: float, new: Array, multipliers: Array, t: float) -> State:

@@ -23,7 +23,7 @@ class KalmanFilter(Method):
         while True:
             root = kalman_step(point, self.dt)
             if root is None:
-                raise StepFailure("a member's update has no feasible solution. Use a smaller dt.")
+                raise StepFailure("no feasible minimum was found for a member's update. Use a smaller dt.")
             try:
                 leg.flow.stats.residuals += 1
                 point = leg.flow.at(root[0])
