@@ -1,0 +1,47 @@
+"""The figure of the convergence study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..studies._table import Report
+from ._canvas import canvas
+from ._index_style import note, require_report, with_exponent
+
+__all__ = ["convergence"]
+
+_SCHEMES = {"imex": ("IMEX", "o-"), "filter": ("filter", "s-"), "imex_adaptive": ("IMEX, adaptive step", "^-")}
+
+
+def convergence(report: Report, *, ax: Any = None) -> Figure:
+    """Draw each scheme's error against its number of steps, with the measured orders.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.convergence`. Failed runs are left out.
+    ax : matplotlib axes, optional
+    """
+    require_report(report, "convergence")
+    if "reference_error" not in report.summary:
+        raise ValueError(f"report must come from studies.convergence, but is {report!r}.")
+    figure, (panel,) = canvas(ax)
+    table = report["errors"]
+    panel.set(title=f"Error at t = {report.summary['t_final']:.3g}", xlabel="steps", ylabel="relative error")
+    drawn = table["error"] > 0
+    if not drawn.any():
+        note(panel, "no run has an error to show")
+        return figure
+    for scheme, (label, style) in _SCHEMES.items():
+        if f"{scheme}_order" in report.summary:
+            rows = drawn & (table["scheme"] == scheme)
+            label = with_exponent(label, report.summary[f"{scheme}_order"])
+            panel.loglog(table["steps"][rows], table["error"][rows], style, fillstyle="none", label=label)
+    steps, errors = table["steps"][drawn], table["error"][drawn]
+    ends = np.array([steps.min(), steps.max()])
+    panel.loglog(ends, (steps * errors).min() / 2 / ends, "--", color="0.4", label="slope -1")
+    panel.legend(fontsize="small", title="order", title_fontsize="small")
+    return figure

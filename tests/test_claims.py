@@ -1,0 +1,185 @@
+"""The paper's claims, each under its own name."""
+
+import numpy as np
+import pytest
+from discrete_reference import DIAGONALS, NOISE, Case
+from methods import ALL, marked
+from numpy.testing import assert_allclose
+from reference import relative_error
+from scipy.integrate import simpson
+from scipy.optimize import minimize
+
+import enkf_dae as ek
+
+BOTH = marked("ida", "dop853")
+
+
+def sphere(radius_of_data, members=8):
+    """Observe a point directly. The optimum is its direction, where λ is its length less one."""
+    optimum = np.array([0.6, 0.0, 0.8])
+    rule = ek.QuadraticEquality(np.ones(3), c=-0.5)
+    problem = ek.Problem(np.eye(3), radius_of_data * optimum, noise_std=1.0, constraint=rule)
+    samples = optimum + 0.4 * np.random.default_rng(0).standard_normal((members, 3))
+    return problem, problem.project(samples, scale=1.0), optimum
+
+
+@pytest.mark.parametrize(("surface", "nonlinear"), [("ellipsoid", False), ("hyperboloid", True), ("pair", True)])
+def test_each_update_solves_its_own_compromise_problem_so_they_form_a_nash_equilibrium(surface, nonlinear):
+    # The problem is posed for v = (u, G(u)), whose covariance is singular: v - v̂ combines the deviations.
+    case, dt = Case(surface, nonlinear=nonlinear), 0.02
+    states = np.array([np.append(u, case.forward(u)) for u in case.ensemble])
+    deviations = (states - states.mean(axis=0)) / np.sqrt(len(states))
+    for state, new in zip(states, ek.iterate(case.problem, case.ensemble, 1, dt).ensemble[-1], strict=True):
+
+        def moved(weights, state=state):
+            return state + weights @ deviations
+
+        best = minimize(
+            lambda w: (dt * np.square((case.data - moved(w)[4:]) / NOISE).sum() + w @ w) / 2,
+            np.zeros(len(states)),
+            method="SLSQP",
+            jac="3-point",
+            constraints={"type": "eq", "fun": lambda w: case.values(moved(w)[:4])},
+            tol=1e-13,
+        )
+        assert_allclose(new, moved(best.x)[:4], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [*ALL, "filter"])
+def test_linear_constraints_hold_without_multipliers(method):
+    setup = ek.problems.elliptic("linear", members=6, dimension=16)
+    free = ek.Problem(setup.problem.forward, setup.problem.data, noise_std=0.01)
+    constrained, unconstrained = (
+        ek.iterate(problem, setup.ensemble, 3)
+        if method == "filter"
+        else ek.solve(problem, setup.ensemble, 0.1, method=method)
+        for problem in (setup.problem, free)
+    )
+    assert_allclose(unconstrained.ensemble, unconstrained.ensemble[:, :, ::-1], atol=1e-12)
+    assert relative_error(constrained.ensemble, unconstrained.ensemble) < 1e-6
+    assert not constrained.multipliers.any()
+
+
+def test_members_stay_in_the_initial_span():
+    # The solver works in the span, so the claim is tested on the full-space reference, which it must match.
+    case = Case("wave", nonlinear=True)
+    start = case.ensemble[:4]
+    outside = np.linalg.svd(start - start.mean(axis=0))[2][-1]
+    exact = case.flow().solve(start, [0.1], tol=1e-11)[0][-1]
+    assert np.abs(exact - start).max() > 0.1
+    assert_allclose((exact - start) @ outside, 0, atol=1e-10)
+    assert relative_error(ek.solve(case.problem, start, 0.1, method="dop853", rtol=1e-9).ensemble[-1], exact) < 1e-8
+    for run in ek.iterate(case.problem, start, 2, 0.01), ek.solve(case.problem, start, 0.1, method="imex"):
+        assert_allclose((run.ensemble[-1] - start) @ outside, 0, atol=1e-12)
+
+
+def order(case, scheme, method):
+    end = case.paper_step(case.ensemble) / 8
+    exact = ek.solve(case.problem, case.ensemble, end, method=method, rtol=1e-8).ensemble[-1]
+    coarse, fine = (relative_error(scheme(steps, end / steps).ensemble[-1], exact) for steps in (40, 80))
+    return np.log2(coarse / fine)
+
+
+CASES = [Case("ellipsoid"), Case("pair", nonlinear=True)]
+
+
+@pytest.mark.parametrize("method", BOTH)
+@pytest.mark.parametrize("case", CASES)
+def test_imex_converges_to_the_dae_with_order_one(case, method):
+    def scheme(steps, dt):
+        return ek.solve(case.problem, case.ensemble, steps * dt, method=ek.IMEX(dt=dt))
+
+    assert order(case, scheme, method) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("method", BOTH)
+@pytest.mark.parametrize("case", CASES)
+def test_scaled_filter_converges_to_the_dae_with_order_one(case, method):
+    def scheme(steps, dt):
+        return ek.iterate(case.problem, case.ensemble, steps, dt, keep_every=steps)
+
+    assert order(case, scheme, method) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("method", BOTH)
+def test_moment_equations_hold_along_a_run_once_symmetrised(method):
+    case = Case("hyperboloid")
+    times = np.linspace(0, case.paper_step(case.ensemble), 101)
+    run = ek.solve(case.problem, case.ensemble, times[-1], method=method, t_eval=times, rtol=1e-9)
+    curvature, pull = case.matrix.T @ case.matrix / NOISE**2, case.data @ case.matrix / NOISE**2
+    forces = run.multipliers * np.apply_along_axis(lambda u: case.normals(u)[0], 2, run.ensemble)
+    first = -run.covariance @ (run.mean @ curvature - pull + forces.mean(axis=1))[:, :, None]
+    moment = curvature @ run.second_moment - pull[:, None] * run.mean[:, None] + forces.mT @ run.ensemble / 6
+    printed, change = simpson(-2 * run.covariance @ moment, x=times, axis=0), np.diff(run.second_moment[::100], axis=0)
+    assert relative_error(simpson(first[:, :, 0], x=times, axis=0), run.mean[-1] - run.mean[0]) < 1e-6
+    assert relative_error((printed + printed.T) / 2, change) < 1e-6
+    assert relative_error(printed, change) > 0.1
+
+
+@pytest.mark.parametrize("method", marked("ida", "dop853", "imex"))
+def test_a_steady_state_with_a_definite_covariance_is_a_kkt_point(method):
+    problem, members, optimum = sphere(2.0)
+    method, options = (ek.IMEX(step_fraction=0.5), {}) if method == "imex" else (method, {"rtol": 1e-9})
+    run = ek.solve(problem, members, 1500.0, method=method, inflation=1.0, **options)
+    assert_allclose(run.ensemble[-1], np.tile(optimum, (8, 1)), atol=1e-8)
+    assert_allclose(run.multipliers[-1], 1.0, atol=1e-7)
+    assert run.kkt_residual(problem, refit=False)[-1].max() < 1e-7
+    assert run.kkt_residual_of_mean(problem, refit=False)[-1] < 1e-7
+
+
+def test_a_steady_state_with_a_singular_covariance_need_not_be_a_kkt_point():
+    problem, members, _ = sphere(2.0, members=3)
+    run = ek.solve(problem, members, 1e8, method="dop853")
+    assert run.spread[-1] < 1e-7
+    assert run.kkt_residual(problem)[-1].min() > 0.01
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_two_members_in_one_dimension_do_not_collapse(method):
+    problem = ek.Problem([[1.5]], [1.0], noise_std=1.0, constraint=ek.QuadraticEquality([2.0], [1.0]))
+    roots = np.array([[0.0], [-1.0]])
+    with pytest.warns(UserWarning, match="Nothing can move"):
+        run = ek.solve(problem, roots, 1e3, method=method)
+    assert_allclose(run.spread, 0.25)
+    assert_allclose(run.multipliers[-1], 1.5 * (1 - 1.5 * roots) / (2 * roots + 1))
+    assert_allclose(run.kkt_residual(problem, refit=False), 0, atol=1e-12)
+    assert_allclose(run.constraint_at_mean, -0.25)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_spread_decreases_under_a_shared_nonnegative_multiplier(method):
+    problem, members, _ = sphere(3.0)
+    method = ek.IMEX(step_fraction=0.1) if method == "imex" else method
+    history = ek.solve(problem, members, 1e3, method=method, multipliers="shared").history
+    assert history.multiplier_min.min() > 0
+    assert (np.diff(history.spread) < 0).all()
+
+
+def test_spread_can_grow_under_a_shared_negative_multiplier():
+    problem, members, _ = sphere(-3.0)
+    history = ek.solve(problem, members, 0.1, method="dop853", multipliers="shared").history
+    assert history.multiplier_max.max() < 0
+    assert (np.diff(history.spread) > 0).all()
+
+
+def test_residual_vanishes_under_a_shared_nonnegative_multiplier():
+    problem, members, optimum = sphere(3.0)
+    assert ek.solve(problem, members, 1e8, method="dop853", multipliers="shared").residual(optimum)[-1] < 1e-7
+
+
+def test_moments_converge_like_one_over_the_root_of_the_ensemble_size():
+    setup = ek.problems.circle(members=5000)
+    options = {"sizes": (25, 2500), "repeats": 48, "method": "dop853", "rtol": 1e-4}
+    summary = ek.studies.large_ensemble_limit(setup.problem, setup.ensemble, 0.1, **options).summary
+    assert summary["mean_rate"] == pytest.approx(-0.5, abs=0.1)
+    assert summary["covariance_rate"] == pytest.approx(-0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("method", BOTH)
+def test_shared_multiplier_run_matches_its_exact_covariance(method):
+    case, times = Case("hyperboloid"), np.linspace(0, 1, 201) ** 3
+    run = ek.solve(case.problem, case.ensemble, 1.0, method=method, multipliers="shared", t_eval=times, rtol=1e-9)
+    impulse = simpson(run.multipliers[:, 0, 0] * 3 * np.cbrt(times) ** 2, x=np.cbrt(times))
+    gained = case.matrix.T @ case.matrix / NOISE**2 + impulse * np.diag(DIAGONALS["hyperboloid"])
+    exact = np.linalg.inv(np.linalg.inv(np.cov(case.ensemble.T, bias=True)) + 2 * gained)
+    assert relative_error(run.covariance[-1], exact) < 1e-6
