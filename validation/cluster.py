@@ -3,7 +3,8 @@
     python validation/cluster.py [--members J] [--pool]
 
 The target is a ratio of at least 1.7 with equal results, and the exit code is 1 if it is missed. It needs
-two idle cores. The workers' start-up is reported apart. With --pool, a process pool is timed as well.
+two idle cores. The cluster is the one that --workers starts, and its start-up is reported apart. With
+--pool, a process pool is timed as well.
 """
 
 import argparse
@@ -14,10 +15,10 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import psutil
-from distributed import LocalCluster
 from threadpoolctl import threadpool_limits
 
 import enkf_dae as ek
+from enkf_dae._cli.workers import local_cluster
 
 TARGET, WORKERS, MODEL_SECONDS = 1.7, 2, 0.02
 
@@ -50,9 +51,7 @@ def report(name, run, serial):
 
 def on_dask(members):
     started = time.perf_counter()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=WORKERS, threads_per_worker=1, **options) as cluster, cluster.get_client() as client:
-        client.run(ek.Budget, seconds=1)  # makes each worker import the package
+    with local_cluster(WORKERS) as cluster, cluster.get_client() as client:
         start_up = time.perf_counter() - started
         return timed_run(members, client.get_executor()), start_up
 

@@ -15,6 +15,8 @@ import click
 from .command import one_line
 
 _CONNECTION_SECONDS = 10
+#: Dask's profiler and its fast clock serve the dashboard, and take processor time from the model.
+_NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 def worker_options(command: Callable[..., None]) -> Any:
@@ -59,19 +61,21 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
 
 def local_cluster(workers: int) -> Any:
     """Start single-threaded worker processes that listen only on the loopback interface."""
+    import dask
     from distributed import LocalCluster
 
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        # Even without a dashboard the scheduler serves HTTP, by default on one fixed port.
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        memory_limit=0,
-        preload=[__name__],
-        silence_logs=logging.CRITICAL,
-    )
+    with dask.config.set(_NO_MONITORING):
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # Even without a dashboard the scheduler serves HTTP, by default on one fixed port.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            preload=[__name__],
+            silence_logs=logging.CRITICAL,
+        )
 
 
 def dask_setup(worker: Any) -> None:
