@@ -139,7 +139,9 @@ def test_inflation_is_the_remedy_for_collapse():
 def test_drift_that_spoils_the_multipliers_is_not_a_success():
     setup = ek.problems.circle()
     method = ek.IDA(formulation="unstabilized")
-    assert ek.solve(setup.problem, setup.ensemble, 1e8, method=method, on_failure="return").status == "inaccurate"
+    failed = ek.solve(setup.problem, setup.ensemble, 1e8, method=method, on_failure="return")
+    assert failed.status == "inaccurate"
+    assert "far above rtol" in ek.solve(setup.problem, setup.ensemble, failed.t[-1] / 2, method=method).message
 
 
 @pytest.mark.parametrize("method", marked("ida", "dop853"))

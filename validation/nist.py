@@ -16,8 +16,13 @@ from numpy import arctan, cos, exp, pi, sin
 
 import enkf_dae as ek
 
-SPREAD = 0.01
-OPTIONS = {"t_final": 1e30, "inflation": 1.0, "rtol": 1e-4, "stop": ek.SteadyState(1e-6)}
+SPREAD = 0.03
+OPTIONS = {
+    "t_final": 1e30,
+    "inflation": 0.3,
+    "rtol": 1e-4,
+    "stop": [ek.SteadyState(), ek.Budget(forward_evaluations=3_000_000)],
+}
 
 
 def saturation(b, x):
@@ -114,28 +119,29 @@ def fit(path, seed):
     return solution, -np.log10(max(error, 1e-11))
 
 
+def cell(solution, digits):
+    text = f"{digits:.1f}" if digits >= 6 and solution.success else f"**miss** ({digits:.1f})"
+    ending = "apart" if "rest apart" in solution.message else solution.status
+    return text if ending == "steady" else f"{text} {ending}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=int, default=3, help="run the seeds from 0 to this, and report the worst")
+    parser.add_argument("--seeds", type=int, default=5, help="how many seeds to run, from 0")
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS), metavar="NAME")
     arguments = parser.parse_args()
-    print("| Problem | Digits | Status | Steps | Model runs | Seconds |\n|---|---:|---|---:|---:|---:|")
-    misses = []
+    seeds = range(arguments.seeds)
+    print("| Problem |", *(f"Seed {seed} |" for seed in seeds), "Median model runs |")
+    print("|---|" + "---:|" * (len(seeds) + 1))
+    hits = np.zeros(len(seeds), int)
     for name in arguments.only:
-        runs = [fit(arguments.folder / f"{name}.dat", seed) for seed in range(arguments.seeds)]
-        solution, digits = min(runs, key=lambda run: (run[0].success, run[1]))
-        stats = solution.stats
-        print(
-            f"| {name} | {digits:.1f} | {solution.status} | {stats.steps:,} | {stats.forward_evaluations:,} "
-            f"| {stats.seconds:.1f} |",
-            flush=True,
-        )
-        if digits < 6 or not solution.success:
-            misses.append(name)
-    print(f"\nSix digits on {len(arguments.only) - len(misses)} of {len(arguments.only)}. Misses: {misses or 'none'}.")
-    return bool(misses)
+        runs = [fit(arguments.folder / f"{name}.dat", seed) for seed in seeds]
+        hits += [run.success and digits >= 6 for run, digits in runs]
+        cost = np.median([run.stats.forward_evaluations for run, _ in runs])
+        print(f"| {name} |", *(f"{cell(*run)} |" for run in runs), f"{cost:,.0f} |", flush=True)
+    print(f"| Six digits, of {len(arguments.only)} |", *(f"{count} |" for count in hits), "|")
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

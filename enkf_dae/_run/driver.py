@@ -44,10 +44,11 @@ class Run:
         self._flow, self._settings, self._record = flow, settings, record
         self._method, self._rules = settings.method, settings.rules
         self._forcing = None if settings.perturbation is None else Forcing(settings.perturbation, flow)
-        self._guard = Guard(flow, settings.rtol if self._method._controls_drift else None, self._forcing is not None)
+        self._guard = Guard(flow, settings.method, settings.rtol, self._forcing is not None)
         self._tolerance = Tolerance(flow, settings.method, settings.rtol, settings.atol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
         self._ending: Ending | None = None
+        self._largest_drift = 0.0
         self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
         self._begin(saved)
 
@@ -74,6 +75,7 @@ class Run:
         x, multipliers = step.state
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
+        self._largest_drift = max(self._largest_drift, self._guard.relative_drift)
         seen = self._record.snapshot(step.t, x, step.nearby, multipliers, drift)
         crossing = self._discrepancy_crossing(step, seen)
         if crossing is not None or step.t == self._settings.t_final:
@@ -181,6 +183,8 @@ class Run:
             message += " The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
         if self._guard.uncertainty > 1e3 * self._settings.rtol:
             message += f" Rounding limits the multipliers to a relative accuracy of {self._guard.uncertainty:.0e}."
+        if self._largest_drift > 3e3 * self._settings.rtol and not self._method._controls_drift:
+            message += f" The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol."
         return message
 
     def _info(self, seen: Snapshot) -> StepInfo:

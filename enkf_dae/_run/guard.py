@@ -9,6 +9,7 @@ import numpy as np
 from .._dynamics.clock import Clock
 from .._dynamics.flow import Flow, Point
 from .._dynamics.health import multiplier_uncertainty, relative_drift
+from .._integrators.protocol import AdaptiveMethod, Method
 from .._problem.calls import BadValue
 from .._problem.checks import Array
 
@@ -16,6 +17,7 @@ from .._problem.checks import Array
 _UNCERTAINTY, _DRIFT = 1e-3, 3e-2
 #: This many bad values within this much log time mean that shorter steps will not get past them.
 _PERSISTENT, _PROGRESS = 25, 1e-3
+_SMOOTHNESS = "Check that the model and the constraints are smooth, and accurate well beyond the tolerance."
 
 
 class Failure(Exception):
@@ -25,13 +27,14 @@ class Failure(Exception):
 class Guard:
     """Checks each state, and keeps track of the trial states that were unusable."""
 
-    def __init__(self, flow: Flow, rtol: float | None, perturbed: bool) -> None:
-        """`rtol` is the accuracy to hold the drift to, or None for a method that cannot control it."""
-        self._flow, self._rtol, self._perturbed, self._clock = flow, rtol, perturbed, Clock(flow.tau)
+    def __init__(self, flow: Flow, method: Method, rtol: float, perturbed: bool) -> None:
+        self._flow, self._perturbed, self._clock = flow, perturbed, Clock(flow.tau)
+        self._rtol = rtol if method._controls_drift else None
+        self._advice = _SMOOTHNESS if isinstance(method, AdaptiveMethod) else ""
         self._rejected: deque[float] = deque(maxlen=_PERSISTENT)
         self._complaint, self._complaint_step = "", 0
-        #: For the latest state: its drift as a share of what is allowed, and the rounding error in λ.
-        self.drift_share = self.uncertainty = 0.0
+        #: For the latest state: its drift in spreads, that as a share of what is allowed, and λ's rounding error.
+        self.relative_drift = self.drift_share = self.uncertainty = 0.0
 
     def inspect(self, t: float, x: Array, nearby: Point) -> float:
         """Return the drift of the state x, or raise Failure if it cannot be trusted."""
@@ -70,11 +73,7 @@ class Guard:
         """Name the cause of an integrator's failure: a recent bad value, if there was one."""
         if self._complaint and self._flow.stats.steps - self._complaint_step <= 10:
             return self.bad_value(t, self._complaint)
-        return Failure(
-            "step_failed",
-            f"The integrator stopped at t = {t:.6g}: {reason} Check that the model and the constraints are "
-            "smooth, and accurate well beyond the tolerance.",
-        )
+        return Failure("step_failed", f"The integrator stopped at t = {t:.6g}: {reason} {self._advice}".rstrip())
 
     @staticmethod
     def bad_value(t: float, complaint: str) -> Failure:
@@ -103,7 +102,8 @@ class Guard:
     def _require_small_drift(self, t: float, drifts: Array) -> None:
         # The relative error in λ is a fraction of the relative drift.
         allowed = _DRIFT if self._rtol is None else min(_DRIFT, max(3e3 * self._rtol, 1e3 * self.uncertainty))
-        self.drift_share = float(drifts.max()) / allowed
+        self.relative_drift = float(drifts.max())
+        self.drift_share = self.relative_drift / allowed
         if not self.drift_share <= 1:
             raise Failure(
                 "inaccurate",

@@ -33,7 +33,7 @@ class History:
         The mean over members of ``‖u_j - mean‖²``.
     drift : (s,) array
         The largest ``|A(u_j)|`` before projection, or ``|mean of A(u_j)|`` if the members share their
-        multipliers or those are frozen.
+        multipliers.
     constraint_at_mean, multiplier_min, multiplier_max : (s, m) array
     multiplier_spread : (s,) array
         The mean over members of ``‖λ_j - mean λ‖²``.
@@ -187,7 +187,7 @@ class Solution:
 
     def _kkt(self, problem: Problem, refit: bool) -> Array:
         pairs = zip(self.ensemble, self.multipliers, strict=True)
-        return np.array([kkt_residuals(problem, u, None if refit else own) for u, own in pairs])
+        return np.array([kkt_residuals(problem, u, None if refit else own, self.ensemble[0]) for u, own in pairs])
 
 
 def _outer_means(rows: Array) -> Array:
