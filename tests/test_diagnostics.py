@@ -137,6 +137,13 @@ def test_kkt_residual_sees_a_constraint_whose_unknowns_have_other_units():
     assert_allclose(run.kkt_residual(problem), np.abs(run.ensemble[:, :, 2] - 3), rtol=1e-5)
 
 
+def test_kkt_residual_differences_a_tiny_unknown_beside_a_large_one():
+    problem = ek.Problem(lambda u: [np.exp(1e7 * u[0]), u[1] / 1e3], [2.0, 1.0], noise_std=1.0)
+    run = ek.iterate(problem, np.array([[1.0, 1.0], [1.2, 0.9], [0.8, 1.2]]) * [1e-7, 1e3], 1)
+    first, second = np.exp(1e7 * run.ensemble[:, :, 0]), run.ensemble[:, :, 1] / 1e3
+    assert_allclose(run.kkt_residual(problem), np.hypot(1e7 * first * (first - 2), (second - 1) / 1e3), rtol=1e-8)
+
+
 def test_mismatched_arguments_are_refused():
     case, run = solved("linear")
     with pytest.raises(ValueError, match="truth must have 4 entries"):

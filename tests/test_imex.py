@@ -130,6 +130,13 @@ def test_a_step_that_would_jump_across_a_circle_is_halved():
     assert_allclose(run.multipliers, -1.0)
 
 
+def test_general_path_finds_its_roots_in_a_collapsed_ensemble():
+    case = Case("ellipsoid", general=True)
+    run = ek.solve(case.problem, case.ensemble, 1e3, method="imex")
+    assert np.linalg.svd(run.ensemble[-1] - run.mean[-1])[1][-1] < 1e-6
+    assert run.history.drift.max() < 1e-12
+
+
 def test_a_step_out_of_the_models_domain_is_halved():
     problem = ek.Problem(np.log, [np.log(0.01)], noise_std=1.0)
     run = ek.solve(problem, [[1.0], [2.0], [3.0]], 100.0, method="imex")

@@ -16,6 +16,8 @@ _CONTRACTION = 0.6
 #: So does this: the least cosine between a normal at the start and at any iterate.
 _ALIGNMENT = 0.8
 _STEPS = 80
+#: Near a singular system the gain is unbounded, and must not excuse a large step.
+_LARGEST_GAIN = 1e7
 
 
 class Roots(NamedTuple):
@@ -34,18 +36,22 @@ def newton(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved:
     """
     (x, nu, found), moving = start, ~start.found
     previous, rounding = np.full(found.shape, np.inf), EPS * (np.abs(x).max() + rows.reach.max())
-    first = None
+    first, step, new, minimum, gain = None, np.zeros_like(x), nu.copy(), found.copy(), np.ones(found.shape)
     for _ in range(_STEPS):
+        # Hessians are the costly part, so only the members that still move get them.
+        sets = moving[:, 0]
+        own = np.broadcast_to(sets, len(x))
         try:
             values, normals = rows.evaluate(x)
-            bending = (nu[:, :, None, None] * rows.hessians(x)).sum(axis=1) if curved else None
+            bending = (nu[sets, :, None, None] * rows.hessians(x[own])).sum(axis=1) if curved else None
         except BadValue:
             break
         first = normals if first is None else first
-        step, new, minimum = _step(rows, values, normals, bending, target - x, factor)
-        size = np.abs(step).reshape(len(found), -1).max(axis=1, keepdims=True)
+        update = _step(rows, values[own], normals[own], bending, (target - x)[own], factor)
+        step[own], new[sets], minimum[sets], gain[sets] = update
+        size = _largest(step, len(found))
         # Differenced normals put a floor under the steps, in proportion to the distance projected.
-        floor = 1e3 * rounding + 1e2 * rows.blur.max() * np.abs(target - x).max()
+        floor = rounding * (1e3 + 10 * gain) + 1e2 * rows.blur.max() * np.abs(target - x).max()
         settled = (size <= rounding) | ((previous / 2 < size) & (size <= floor))
         moving = moving & _aligned(rows, first, normals) & (settled | (size < _CONTRACTION * previous))
         x, nu = np.where(moving, x + step, x), np.where(moving, new, nu)
@@ -57,8 +63,8 @@ def newton(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved:
 
 def _step(
     rows: ActiveRows, values: Array, normals: Array, bending: Array | None, free: Array, factor: Array
-) -> tuple[Array, Array, np.ndarray]:
-    """Return the step, the new ν, and whether the second-order condition for a minimum holds."""
+) -> tuple[Array, Array, np.ndarray, Array]:
+    """Return the step, the new ν, whether it is at a minimum, and how much the step amplifies rounding errors."""
     responses = (normals.reshape(-1, free.shape[1]) @ factor.T @ factor).reshape(normals.shape)
     if bending is not None:
         softening, negatives = _softening(bending, factor)
@@ -66,7 +72,13 @@ def _step(
     schur = rows.gather(gram(normals, responses))
     nu = solve_each(schur, rows.gather(values + along(normals, free)))
     minimum = np.full(len(nu), True) if bending is None else _is_minimum(schur, np.broadcast_to(negatives, len(free)))
-    return free - combine(nu, responses), nu, minimum[:, None]
+    # A thin ensemble moves far along the constraints to make up a small distance across them.
+    unit = combine(solve_each(schur, rows.gather(np.linalg.norm(normals, axis=2))), responses)
+    return free - combine(nu, responses), nu, minimum[:, None], np.minimum(_largest(unit, len(nu)), _LARGEST_GAIN)
+
+
+def _largest(moves: Array, sets: int) -> Array:
+    return np.abs(moves).reshape(sets, -1).max(axis=1, keepdims=True)
 
 
 def _aligned(rows: ActiveRows, first: Array, normals: Array) -> np.ndarray:

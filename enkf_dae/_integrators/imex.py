@@ -25,8 +25,8 @@ class IMEX(Method):
     First order, with no error control, so `rtol` and `atol` do not apply. Every step is feasible to
     rounding error, and takes the root that is continuous in the step size. A step that loses that root is
     halved, and counted in ``stats.halvings``. A step beyond ``2/ρ`` that raises the misfit ends the run.
-    It is a reference to compare with: at the paper's step, errors in the members are of order 0.1, and
-    the multipliers may have no correct digit.
+    It is a reference to compare with: at the paper's step, errors in the members are of order 0.1 or
+    more, the multipliers may have no correct digit, and the ensemble can collapse onto a wrong point.
 
     Parameters
     ----------

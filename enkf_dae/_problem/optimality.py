@@ -17,7 +17,7 @@ from .work import Stats
 _INDEPENDENT = 1e-8
 
 
-def kkt_residuals(problem: Problem, members: Array, multipliers: Array | None, first: Array | None = None) -> Array:
+def kkt_residuals(problem: Problem, members: Array, multipliers: Array | None, first: Array) -> Array:
     """Return the residual of each of the J members and then of their mean. None refits the multipliers.
 
     `first` is the run's earliest ensemble, whose spread tells a small unknown from one that has gone to zero.
@@ -41,11 +41,10 @@ def kkt_residuals(problem: Problem, members: Array, multipliers: Array | None, f
     return np.linalg.norm(gradients + np.vstack([forces, forces.mean(axis=0)]), axis=1)
 
 
-def _scale(members: Array, first: Array | None) -> Array:
+def _scale(members: Array, first: Array) -> Array:
     """Return a typical size of each unknown, for difference steps. The members may have collapsed."""
-    size = np.maximum(np.abs(members).max(axis=0), (members if first is None else first).std(axis=0))
-    negligible = (1e-8 if first is None else 1e2 * checks.EPS) * size.max()
-    return np.where(size > negligible, size, max(size.max(), 1.0))
+    size = np.maximum(np.abs(members).max(axis=0), first.std(axis=0))
+    return np.where(size > 1e2 * checks.EPS * size.max(), size, max(size.max(), 1.0))
 
 
 def _best_forces(normals: Array, gradients: Array, scale: Array) -> Array:

@@ -43,5 +43,7 @@ def convergence(report: Report, *, ax: Any = None) -> Figure:
     steps, errors = table["steps"][drawn], table["error"][drawn]
     ends = np.array([steps.min(), steps.max()])
     panel.loglog(ends, (steps * errors).min() / 2 / ends, "--", color="0.4", label="slope -1")
+    panel.set_xscale("log", base=2)
+    panel.xaxis.set_major_formatter("{x:g}")
     panel.legend(fontsize="small", title="order", title_fontsize="small")
     return figure
