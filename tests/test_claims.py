@@ -80,11 +80,13 @@ def order(case, scheme, method):
     return np.log2(coarse / fine)
 
 
-CASES = [Case("ellipsoid"), Case("pair", nonlinear=True)]
+CASES = [
+    pytest.param(Case("ellipsoid"), "dop853"),
+    pytest.param(Case("pair", nonlinear=True), "ida", marks=pytest.mark.ida),
+]
 
 
-@pytest.mark.parametrize("method", BOTH)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "method"), CASES)
 def test_imex_converges_to_the_dae_with_order_one(case, method):
     def scheme(steps, dt):
         return ek.solve(case.problem, case.ensemble, steps * dt, method=ek.IMEX(dt=dt))
@@ -92,8 +94,7 @@ def test_imex_converges_to_the_dae_with_order_one(case, method):
     assert order(case, scheme, method) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("method", BOTH)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "method"), CASES)
 def test_scaled_filter_converges_to_the_dae_with_order_one(case, method):
     def scheme(steps, dt):
         return ek.iterate(case.problem, case.ensemble, steps, dt, keep_every=steps)

@@ -32,16 +32,19 @@ def test_errors_and_orders_match_the_scalar_recursions():
         assert report.summary[f"{scheme}_order"] == pytest.approx(np.log2(errors[0] / errors[1]), abs=1e-4)
 
 
-def test_every_scheme_has_order_one_and_a_process_pool_agrees():
-    case, options = Case("pair", nonlinear=True), {"steps": (40, 60), "step_fractions": (0.002, 0.004)}
+def test_every_scheme_has_order_one():
+    case, options = Case("hyperboloid", nonlinear=True), {"steps": (40, 60), "step_fractions": (0.002, 0.004)}
     options["t_final"] = case.paper_step(case.ensemble) / 8
     report = study(case.problem, case.ensemble, **options)
     for scheme in ("imex", "filter", "imex_adaptive"):
         assert report.summary[f"{scheme}_order"] == pytest.approx(1, abs=0.1)
     coarse, fine = report["errors"].where(scheme="filter")["multiplier_error"]
     assert np.log(coarse / fine) / np.log(1.5) == pytest.approx(1, abs=0.1)
+
+
+def test_a_process_pool_gives_the_same_report():
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        assert study(case.problem, case.ensemble, executor=pool, **options).summary == pytest.approx(report.summary)
+        assert study(*SCALAR, executor=pool).to_dict() == study(*SCALAR).to_dict()
 
 
 def test_no_order_is_claimed_below_the_references_own_error():

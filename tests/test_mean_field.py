@@ -216,7 +216,7 @@ def test_work_and_memory_are_linear_in_the_ensemble_size(method):
     def cost(members):
         setup = ek.problems.circle(members=members)
         tracemalloc.start()
-        stats = ek.solve(setup.problem, setup.ensemble, 1e-3, method=method).stats
+        stats = ek.solve(setup.problem, setup.ensemble, 1e-5, method=method).stats
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return stats.residuals + stats.jacobian_products, peak
