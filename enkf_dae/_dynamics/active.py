@@ -87,6 +87,10 @@ class ActiveRows:
     def hessians(self, x: Array) -> Array:
         return self._select(self._stack.hessians(x))
 
+    def drift(self, x: Array) -> float:
+        """Return the largest violation of any row."""
+        return float(np.abs(self.gather(self.every.values(x))).max(initial=0.0))
+
     def project(self, x: Array, target: Array | float = 0.0) -> Array | None:
         """Return the nearby state at which the rows equal `target`, or None if Newton's method finds none."""
         if not self.enforced:

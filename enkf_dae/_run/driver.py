@@ -15,6 +15,7 @@ from .._dynamics.forcing import Forcing
 from .._integrators.protocol import Leg, State, Step, StepFailure
 from .._problem.calls import BadValue, release_frames
 from .._problem.model import OutOfBudget
+from .crossing import locate
 from .guard import Failure, Guard
 from .progress import progress_bar
 from .record import Record, Snapshot
@@ -48,7 +49,6 @@ class Run:
         self._tolerance = Tolerance(flow, settings.method, settings.rtol, settings.atol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
         self._ending: Ending | None = None
-        self._largest_drift = 0.0
         self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
         self._begin(saved)
 
@@ -75,7 +75,6 @@ class Run:
         x, multipliers = step.state
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
-        self._largest_drift = max(self._largest_drift, self._guard.relative_drift)
         seen = self._record.snapshot(step.t, x, step.nearby, multipliers, drift)
         crossing = self._discrepancy_crossing(step, seen)
         if crossing is not None or step.t == self._settings.t_final:
@@ -102,9 +101,8 @@ class Run:
         multipliers = None
         if self._forcing is not None:
             point, multipliers = self._method._perturbed_start(self._forcing, flow)
-        drift = np.abs(flow.rows.gather(flow.rows.every.values(point.x))).max(initial=0.0)
         self._state = point.x, multipliers
-        self._last = self._record.snapshot(t, point.x, point, multipliers, float(drift))
+        self._last = self._record.snapshot(t, point.x, point, multipliers, flow.rows.drift(point.x))
         self._settled = True
         if not self._record.rows:
             self._record.rows.append(self._last.row)
@@ -181,11 +179,7 @@ class Run:
             message += " The ensemble had not come to rest."
         if status == "steady" and self._rest is not None and self._rest.is_apart(self._last.x):
             message += " The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
-        if self._guard.uncertainty > 1e3 * self._settings.rtol:
-            message += f" Rounding limits the multipliers to a relative accuracy of {self._guard.uncertainty:.0e}."
-        if self._largest_drift > 3e3 * self._settings.rtol and not self._method._controls_drift:
-            message += f" The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol."
-        return message
+        return message + self._guard.caveats()
 
     def _info(self, seen: Snapshot) -> StepInfo:
         row, stats = seen.row, self._record.stats()
@@ -202,7 +196,6 @@ class Run:
     def _settle(self, t: float, state: State) -> Snapshot:
         """Make a state fit to return: project it, and evaluate the flow exactly there."""
         rows, (x, multipliers) = self._flow.rows, state
-        drift = float(np.abs(rows.gather(rows.every.values(x))).max(initial=0.0))
         projected = rows.project(x) if self._method._projects else x
         if projected is None:
             raise Failure(
@@ -211,7 +204,7 @@ class Run:
             )
         point = self._flow.at(projected)
         self._guard.inspect(t, projected, point)
-        return self._record.snapshot(t, projected, point, multipliers, drift)
+        return self._record.snapshot(t, projected, point, multipliers, rows.drift(x))
 
     def _settle_last(self) -> None:
         if not self._settled:
@@ -233,26 +226,12 @@ class Run:
         # The history's misfit is accurate only to the tolerance, so a near miss is checked exactly too.
         if level is None or seen.row.misfit > level * (1 + 100 * self._settings.rtol):
             return None
-        best = self._settle(step.t, step.state)
-        if best.row.misfit > level:
+        end = self._settle(step.t, step.state)
+        if end.row.misfit > level:
             return None
         if step.interpolate is None:
-            return best
-        from scipy.optimize import brentq
-
-        known = {self._last.t: max(self._last.row.misfit, level * (1 + 1e-9)), step.t: best.row.misfit}
-
-        def excess(t: float) -> float:
-            nonlocal best
-            if t not in known:
-                trial = self._settle(t, self._state_at(step, t))
-                known[t] = trial.row.misfit
-                if trial.row.misfit <= level and t < best.t:
-                    best = trial
-            return known[t] - level
-
-        brentq(excess, self._last.t, step.t, xtol=1e-300, rtol=max(1e-3 * self._settings.rtol, 1e-14))
-        return best
+            return end
+        return locate(level, self._last, end, lambda t: self._settle(t, self._state_at(step, t)), self._settings.rtol)
 
     def _write_checkpoint(self) -> None:
         if self._settings.checkpoint is not None and self._ending is None:

@@ -15,6 +15,8 @@ from .._problem.checks import Array
 
 #: The largest rounding error in a multiplier, and the largest drift in spreads, of a trusted state.
 _UNCERTAINTY, _DRIFT = 1e-3, 3e-2
+#: The drift in spreads, over rtol, at which the multipliers lose the accuracy that rtol stands for.
+_PER_RTOL = 3e3
 #: This many bad values within this much log time mean that shorter steps will not get past them.
 _PERSISTENT, _PROGRESS = 25, 1e-3
 _SMOOTHNESS = "Check that the model and the constraints are smooth, and accurate well beyond the tolerance."
@@ -29,12 +31,13 @@ class Guard:
 
     def __init__(self, flow: Flow, method: Method, rtol: float, perturbed: bool) -> None:
         self._flow, self._perturbed, self._clock = flow, perturbed, Clock(flow.tau)
-        self._rtol = rtol if method._controls_drift else None
+        self._rtol, self._controlled = rtol, method._controls_drift
         self._advice = _SMOOTHNESS if isinstance(method, AdaptiveMethod) else ""
         self._rejected: deque[float] = deque(maxlen=_PERSISTENT)
         self._complaint, self._complaint_step = "", 0
-        #: For the latest state: its drift in spreads, that as a share of what is allowed, and λ's rounding error.
-        self.relative_drift = self.drift_share = self.uncertainty = 0.0
+        #: The latest state's drift, as a share of what would end the run.
+        self.drift_share = 0.0
+        self._uncertainty = self._largest_drift = 0.0
 
     def inspect(self, t: float, x: Array, nearby: Point) -> float:
         """Return the drift of the state x, or raise Failure if it cannot be trusted."""
@@ -61,6 +64,15 @@ class Guard:
             self._require_small_drift(t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts)
         return float(np.abs(values).max(initial=0.0))
 
+    def caveats(self) -> str:
+        """Return sentences on whatever keeps a successful run from the accuracy that was asked for."""
+        text = ""
+        if self._uncertainty > 1e3 * self._rtol:
+            text += f" Rounding limits the multipliers to a relative accuracy of {self._uncertainty:.0e}."
+        if self._largest_drift > _PER_RTOL * self._rtol and not self._controlled:
+            text += f" The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol."
+        return text
+
     def reject(self, t: float, error: BadValue) -> None:
         """Note an unusable trial state after the time t, and raise Failure if they persist."""
         if str(error):
@@ -85,8 +97,8 @@ class Guard:
 
     def _require_index_one(self, t: float, point: Point) -> None:
         uncertainty = multiplier_uncertainty(point)
-        self.uncertainty = float(uncertainty.max())
-        if self.uncertainty > _UNCERTAINTY:
+        self._uncertainty = float(uncertainty.max())
+        if self._uncertainty > _UNCERTAINTY:
             remedy = (
                 "Use inflation, such as inflation=0.1, or stop earlier."
                 if t > 0 and not self._flow.inflation
@@ -101,9 +113,9 @@ class Guard:
 
     def _require_small_drift(self, t: float, drifts: Array) -> None:
         # The relative error in λ is a fraction of the relative drift.
-        allowed = _DRIFT if self._rtol is None else min(_DRIFT, max(3e3 * self._rtol, 1e3 * self.uncertainty))
-        self.relative_drift = float(drifts.max())
-        self.drift_share = self.relative_drift / allowed
+        allowed = min(_DRIFT, max(_PER_RTOL * self._rtol, 1e3 * self._uncertainty)) if self._controlled else _DRIFT
+        self._largest_drift = max(self._largest_drift, float(drifts.max()))
+        self.drift_share = float(drifts.max()) / allowed
         if not self.drift_share <= 1:
             raise Failure(
                 "inaccurate",
