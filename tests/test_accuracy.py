@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+import small
+from methods import ADAPTIVE, DAE, marked
+from reference import Reference, for_quadratic, relative_error
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import LinearOperator
 
 import enkf_dae as ek
-import small
-from methods import ADAPTIVE, DAE, marked
-from reference import Reference, for_quadratic, relative_error
 
 TIMES = [1e-3, 0.3, 10.0]
 CLASSES = {"ida": ek.IDA, "assimulo-ida": ek.AssimuloIDA, "radau5": ek.Radau5, "dop853": ek.DOP853}

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
+import small
+from reference import Reference, for_quadratic, relative_error
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
 
 import enkf_dae as ek
-import small
 from enkf_dae._dynamics.clock import Clock
 from enkf_dae._dynamics.flow import Flow
 from enkf_dae._dynamics.jacobian import Derivatives, Jacobian
 from enkf_dae._dynamics.preconditioner import Blocks, Preconditioner
 from enkf_dae._dynamics.system import FORMULATIONS, System
-from reference import Reference, for_quadratic, relative_error
 
 MODELS = {
     "dense": {"forward": small.MATRIX},

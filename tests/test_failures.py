@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-
-import enkf_dae as ek
 import small
 from methods import ADAPTIVE, ALL
 from reference import Reference, relative_error
+
+import enkf_dae as ek
 
 #: The members move towards 3, and member 1 is the first to pass 2.
 START = np.array([[0.0], [1.0], [0.5]])

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from hock_schittkowski import LISTED, OTHERS
 from scipy.optimize import minimize
 
 import enkf_dae as ek
-from hock_schittkowski import LISTED, OTHERS
 
 pytestmark = pytest.mark.ida
 

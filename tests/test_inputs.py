@@ -5,12 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+import small
 from scipy import optimize, sparse
+from small import DATA, MATRIX, SPHERE
 
 import enkf_dae as ek
-import small
 from enkf_dae._integrators import ida
-from small import DATA, MATRIX, SPHERE
 
 PROBLEM, ENSEMBLE = small.setup()
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+import small
 from scipy import sparse
 
 import enkf_dae as ek
-import small
 
 
 def project(constraint, samples=small.SAMPLES, **options):

@@ -3,9 +3,9 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from reference import relative_error
 
 import enkf_dae as ek
-from reference import relative_error
 
 
 @st.composite

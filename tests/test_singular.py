@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
-
-import enkf_dae as ek
 import small
 from methods import ADAPTIVE, ALL, marked
 from reference import Reference, relative_error
+from scipy import optimize, sparse
+
+import enkf_dae as ek
 
 ROW = np.array([1.0, 2.0, -1.0, 0.5])
 PLANE = ek.LinearEquality(ROW, 2.5)

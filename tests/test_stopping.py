@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-
-import enkf_dae as ek
 import small
 from methods import ADAPTIVE, ALL
 from reference import Reference, for_quadratic, relative_error
+
+import enkf_dae as ek
 
 
 def misfit(members, model=lambda u: u @ small.MATRIX.T):

@@ -19,8 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import rivals
-from threadpoolctl import threadpool_limits
-from timing import Entry, calibrate, race, relative_error, table, timed
+from timing import Entry, blas, calibrate, race, relative_error, table, timed
 
 import enkf_dae as ek
 
@@ -64,7 +63,7 @@ def rival(name, run, task, exact, first=1e-4):
 
 def imex(task, exact):
     """Extrapolate by first order from a step that finishes in seconds."""
-    with threadpool_limits(1):
+    with blas(1):
         seconds, solution = timed(lambda: solve(task, method=ek.IMEX(step_fraction=0.02)))
     factor = relative_error(solution.ensemble[-1], exact) / ERROR
     return Entry("imex", None, 0.02 / factor, ERROR, {1: seconds * factor}, f" (extrapolated {factor:,.0f}-fold)")
@@ -86,7 +85,7 @@ def stiff():
     # The script's steps are set by stability, so its time is proportional to t and a tight tolerance is free.
     short = replace(task, t_final=1.0)
     flow = rivals.Flow(task)
-    with threadpool_limits(1):
+    with blas(1):
         seconds, exact = timed(lambda: rivals.script(task, 1e-10, flow))
     loose, tight = rivals.Flow(short), rivals.Flow(short)
     rivals.script(short, 1e-6, loose), rivals.script(short, 1e-10, tight)
@@ -133,11 +132,10 @@ def kernels():
             lambda: (rows.T @ other, rows @ square, other @ square),
         ),
     }
-    print(
-        "\n### Kernels: d = 256, J = 160, one thread\n\n| Kernel | Microseconds | Its matrix products |\n|---|---:|---:|"
-    )
+    print("\n### Kernels: d = 256, J = 160, one thread\n")
+    print("| Kernel | Microseconds | Its matrix products |\n|---|---:|---:|")
     for name, actions in pairs.items():
-        with threadpool_limits(1):
+        with blas(1):
             whole, bare = np.min([[timeit.timeit(a, number=50) / 50 for a in actions] for _ in range(20)], axis=0)
         print(f"| {name} | {1e6 * whole:.0f} | {1e6 * bare:.0f} |")
         target(f"{name} over its matrix products", whole / bare, 1.5, at_least=False)
@@ -190,9 +188,8 @@ def main():
     if unknown := set(names) - set(sections):
         parser.error(f"no section is named {unknown.pop()!r}")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-sundae"))
-    print(
-        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}"
-    )
+    machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
+    print(f"{machine}, Python {platform.python_version()}, {libraries}")
     for name in names:
         sections[name]()
     print("\n### Targets\n\n| Quantity | Target | Measured | |\n|---|---:|---:|---|", *TARGETS, sep="\n")

@@ -16,10 +16,10 @@ from numpy import arctan, cos, exp, pi, sin
 
 import enkf_dae as ek
 
-SPREAD = 0.03
+SPREAD = 0.01
 OPTIONS = {
     "t_final": 1e30,
-    "inflation": 0.3,
+    "inflation": 1.0,
     "rtol": 1e-4,
     "stop": [ek.SteadyState(), ek.Budget(forward_evaluations=3_000_000)],
 }

@@ -1,7 +1,10 @@
 """Time to a measured error: the one rule by which every contestant in the benchmark is scored."""
 
+import os
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -28,6 +31,13 @@ class Entry:
         return min(self.times.values())
 
 
+@contextmanager
+def blas(threads):
+    """Set the number of BLAS threads. The variable tells enkf_dae that the choice is deliberate."""
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(threads)), threadpool_limits(threads):
+        yield
+
+
 def timed(action):
     started = time.perf_counter()
     result = action()
@@ -46,7 +56,7 @@ def calibrate(name, run, exact, target, first=1e-3, tries=40):
     rung = 0
     for _ in range(tries):
         tol = first * 10 ** (-rung / RUNGS)
-        with threadpool_limits(1):
+        with blas(1):
             seconds, members = timed(lambda tol=tol: run(tol))
         error = relative_error(members, exact)
         if error <= target:
@@ -64,7 +74,7 @@ def race(entries, threads, repeats):
                     continue
                 # Idle BLAS threads spin for a moment, and would slow the next contestant.
                 time.sleep(0.2 if round_ or count > 1 else 0)
-                with threadpool_limits(count):
+                with blas(count):
                     seconds = timed(lambda entry=entry: entry.run(entry.tol))[0]
                 entry.times[count] = min(seconds, entry.times.get(count, np.inf))
 

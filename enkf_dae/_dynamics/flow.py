@@ -40,6 +40,8 @@ class Point:
         A(u_j), or its mean (1, m) under a shared multiplier.
     normals, reactions : (J, m, r) array
         N_j and ``N_j C``.
+    lengths : (J, m) array
+        The normals' lengths, or their root mean square.
     schur : (J, m, m) array
         ``S_j = N_j C N_jᵀ``, or its mean.
     drive : (J, r) array
@@ -53,6 +55,7 @@ class Point:
             raise BadValue("")
         values, self.normals = self.rows.evaluate(x)
         self.values = self.rows.gather(values)
+        self.lengths = np.sqrt(self.rows.gather(np.vecdot(self.normals, self.normals)))
         self._react()
         if self.rows.enforced and self._is_thin():
             self.covariance.use_factor()
@@ -78,7 +81,11 @@ class Point:
         self.schur = self.rows.gather(gram(self.normals, self.reactions))
 
     def _is_thin(self) -> bool:
-        terms = np.sqrt(self.rows.gather(np.square(self.normals) @ self.covariance.inflated.diagonal()))
+        variances = self.covariance.inflated.diagonal()
+        # A bound on the terms settles most cases, at a third of the cost.
+        if smallest_eigenvalues(self.schur, self.lengths).min() > _THIN * variances.max():
+            return False
+        terms = np.sqrt(self.rows.gather(np.square(self.normals) @ variances))
         return not smallest_eigenvalues(self.schur, terms).min() > _THIN
 
 

@@ -15,10 +15,9 @@ def multiplier_uncertainty(point: Point) -> Array:
     The multipliers depend on the ensemble's spread across the constraints, ``√S_j``. When that
     comes down to the rounding error of the members, or a normal to its own, the index-1 condition is lost.
     """
-    rows = point.rows
+    rows, lengths = point.rows, point.lengths
     across = np.sqrt(np.maximum(point.schur.diagonal(axis1=1, axis2=2), 0.0))
     independence = np.maximum(smallest_eigenvalues(point.schur, across), 0.0)
-    lengths = np.sqrt(rows.gather(np.vecdot(point.normals, point.normals)))
     noise = EPS * (rows.reach + np.abs(point.covariance.mean).max())
     noise = noise + np.sqrt(rows.blur**2 @ point.covariance.inflated.diagonal())
     error = (noise * (lengths / across + (rows.lengths / lengths) ** 2)).max(axis=1) / np.sqrt(

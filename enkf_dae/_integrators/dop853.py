@@ -13,6 +13,9 @@ from .._problem.calls import BadValue
 from .._problem.checks import Array
 from .protocol import AdaptiveMethod, Leg, Observer, State, Step, StepFailure
 
+#: Steps of order 8 cross the first few time scales better in t than in its logarithm.
+_STRETCH = 10.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class DOP853(AdaptiveMethod):
@@ -26,7 +29,7 @@ class DOP853(AdaptiveMethod):
     project : bool, optional
         If False, return the integrator's own members, drift included.
     log_time : bool, optional
-        If False, step in t rather than in ``log(1 + t/τ)``.
+        If False, step in t rather than in log time.
     max_steps : int, optional
         End with the status ``step_limit`` after this many steps.
 
@@ -41,7 +44,7 @@ class DOP853(AdaptiveMethod):
     def _march(self, leg: Leg, observer: Observer) -> None:
         from scipy import integrate
 
-        clock = Clock(leg.flow.tau, self.log_time)
+        clock = Clock(_STRETCH * leg.flow.tau, self.log_time)
         velocity = _Velocity(System(leg.flow, "index1", clock), leg, observer)
         solver = integrate.DOP853(
             velocity,

@@ -138,8 +138,9 @@ def iterate(
 ) -> Solution:
     """Apply the discrete constrained ensemble Kalman filter.
 
-    Each member moves to the feasible point that best reconciles the data with its old place. Without
-    constraints, or with linear ones, that is the classical update with unperturbed observations.
+    Each member moves to the feasible point that best reconciles the data with its old place. That is
+    the global optimum for one quadratic constraint, and a local one otherwise. Without constraints, or
+    with linear ones, it is the classical update with unperturbed observations.
 
     Parameters
     ----------

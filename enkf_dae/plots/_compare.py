@@ -15,8 +15,6 @@ from ..studies._compare_reference import ERRORS
 from ..studies._table import Report, Table
 from ._canvas import canvas
 
-__all__ = ["drift", "step_sizes", "work_precision"]
-
 _MARKERS = "osD^vP*X<>h"
 _DASHES = ("-", "--", "-.", ":")
 _TITLES = {"state_error": "State error", "multiplier_error": "Multiplier error", "drift": "Drift"}

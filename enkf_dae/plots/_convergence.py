@@ -9,9 +9,7 @@ from matplotlib.figure import Figure
 
 from ..studies._table import Report
 from ._canvas import canvas
-from ._index_style import note, require_report, with_exponent
-
-__all__ = ["convergence"]
+from ._style import note, require_report, with_exponent
 
 _SCHEMES = {"imex": ("IMEX", "o-"), "filter": ("filter", "s-"), "imex_adaptive": ("IMEX, adaptive step", "^-")}
 

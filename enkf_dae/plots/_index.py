@@ -12,9 +12,7 @@ from ..studies._index_factor import CLEAR
 from ..studies._index_formulations import SCALINGS
 from ..studies._table import Report
 from ._canvas import canvas
-from ._index_style import STYLES, note, require_report, with_exponent
-
-__all__ = ["index_diagnostics", "step_conditioning"]
+from ._style import STYLES, note, require_report, with_exponent
 
 _FIGURES = {
     "smallest_eigenvalue": "Smallest eigenvalue of $S_j$",

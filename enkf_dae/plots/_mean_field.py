@@ -9,10 +9,8 @@ from matplotlib.figure import Figure
 
 from ..studies._table import Report
 from ._canvas import canvas
-from ._index_style import note, require_report
 from ._solution import _curve, _multipliers, _time_axis
-
-__all__ = ["kinetic_equation", "large_ensemble_limit", "moment_equations"]
+from ._style import note, require_report
 
 
 def large_ensemble_limit(report: Report, *, ax: Any = None) -> Figure:

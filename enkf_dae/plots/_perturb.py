@@ -11,9 +11,7 @@ from matplotlib.ticker import NullFormatter
 
 from ..studies._table import Report, Table
 from ._canvas import canvas
-from ._index_style import STYLES, note, require_report, with_exponent
-
-__all__ = ["gronwall_bound", "perturbation_index"]
+from ._style import STYLES, note, require_report, with_exponent
 
 _COLOURS = {"holds": "C2", "vacuous": "0.6", "violated": "C3", "unresolved": "C1"}
 _SYMBOLS = {"delta1": "δ₁", "delta2": "δ₂"}

@@ -21,8 +21,6 @@ from ._compare_reference import ERRORS, Task, make_reference
 from ._compare_trials import Trial, checked_rtol, plan
 from ._table import Report, Table
 
-__all__ = ["work_precision"]
-
 DRIFTS = ("drift", "drift_path")
 COSTS = tuple(sorted((field.name for field in fields(Stats)), key=lambda name: name != "seconds"))
 _COLUMNS = ("status", *ERRORS, *DRIFTS, "unresolved", *COSTS, "repeats", "t_reached", "reason")

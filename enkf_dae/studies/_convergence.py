@@ -24,8 +24,6 @@ from ._refinement import levels
 from ._sweep import sweep
 from ._table import Report, Table
 
-__all__ = ["convergence"]
-
 #: A scheme, with its number of steps or its step fraction.
 Case = tuple[str, Any]
 

@@ -1,4 +1,4 @@
-"""What the figures of the index and perturbation studies share."""
+"""What the figures of the studies share."""
 
 from __future__ import annotations
 
