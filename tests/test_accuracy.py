@@ -53,8 +53,7 @@ def test_the_papers_size_is_accurate_within_bounded_work(method, kind):
 @pytest.mark.parametrize("formulation", ["index1", "unstabilized", "index2", "ggl"])
 @pytest.mark.parametrize("method", DAE)
 def test_every_formulation_has_the_same_solution(method, formulation):
-    problem, ensemble = small.setup(constraint=ek.NonlinearEquality(small.curves, small.curves_jac))
-    ensembles, multipliers = _two_curves()
+    problem, ensemble, (ensembles, multipliers) = _two_curves()
     options = CLASSES[method](formulation=formulation)
     solution = ek.solve(problem, ensemble, 2, method=options, rtol=1e-8, t_eval=[0.1, 2])
     assert relative_error(solution.ensemble, ensembles) <= 1e-6
@@ -63,8 +62,9 @@ def test_every_formulation_has_the_same_solution(method, formulation):
 
 @cache
 def _two_curves():
-    ensemble = small.setup(constraint=ek.NonlinearEquality(small.curves, small.curves_jac))[1]
-    return Reference(small.MATRIX, small.DATA, small.NOISE**2, small.curves_jac).solve(ensemble, [0.1, 2])
+    problem, ensemble = small.setup(constraint=ek.NonlinearEquality(small.curves, small.curves_jac))
+    reference = Reference(small.MATRIX, small.DATA, small.NOISE**2, small.curves_jac)
+    return problem, ensemble[:6], reference.solve(ensemble[:6], [0.1, 2])
 
 
 @pytest.mark.parametrize("inflation", [0.0, 0.1])

@@ -84,7 +84,7 @@ def test_a_constraint_that_turns_nan_is_never_a_success(method):
     solution = ek.solve(problem, np.c_[np.cos(angles), np.sin(angles)], 1e3, method=method, on_failure="return")
     assert not solution.success and solution.t[-1] > 0
     assert np.isfinite(solution.ensemble).all() and np.isfinite(solution.multipliers).all()
-    assert method == "imex" or (solution.status == "bad_value" and "constraint" in solution.message)
+    assert solution.status == "bad_value" and "constraint" in solution.message
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)

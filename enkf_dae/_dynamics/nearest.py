@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._problem.calls import BadValue
 from .._problem.checks import Array
 from .active import ActiveRows
 from .nearest_newton import Roots, newton
@@ -21,7 +22,10 @@ _TRIALS = 400
 
 
 def continuous_root(rows: ActiveRows, origin: Array, target: Array, factor: Array) -> Root | None:
-    """Return the members and ν that continue from the feasible `origin`, or None if a branch is lost."""
+    """Return the members and ν that continue from the feasible `origin`, or None if a branch is lost.
+
+    Raises BadValue where a constraint is not finite.
+    """
     if not rows.count:
         return target, np.zeros((len(target), 0))
     if rows.quadratic is not None:
@@ -37,7 +41,15 @@ def nearest_feasible(rows: ActiveRows, origin: Array, target: Array, factor: Arr
     start = _unmoved(rows, origin)
     if rows.quadratic is not None:
         return Quadric(rows, rows.quadratic, target, factor).nearest() or _descend(rows, target, factor, start)
-    return _descend(rows, target, factor, newton(rows, target, factor, start, curved=False))
+    return _descend(rows, target, factor, _attempt(rows, target, factor, start, curved=False))
+
+
+def _attempt(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
+    """Take a constraint that is not finite as a failed trial, since the filter cannot shorten its step."""
+    try:
+        return newton(rows, target, factor, start, curved)
+    except BadValue:
+        return start
 
 
 def _unmoved(rows: ActiveRows, origin: Array) -> Roots:
@@ -69,7 +81,7 @@ def _descend(rows: ActiveRows, target: Array, factor: Array, roots: Roots) -> Ro
     for _ in range(_TRIALS):
         if arrived.all() or stride.min() < _DESCENT_STRIDE:
             break
-        x, nu, found = newton(rows, x + stride * (target - x), factor, Roots(x, stride * pull, arrived), curved=True)
+        x, nu, found = _attempt(rows, x + stride * (target - x), factor, Roots(x, stride * pull, arrived), curved=True)
         pull, arrived = nu / stride, found & (stride == 1)
         stride = np.where(found, np.minimum(1.0, 2 * stride), stride / 4)
     return (x, pull) if arrived.all() else None

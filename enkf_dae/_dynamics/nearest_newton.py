@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.calls import BadValue
 from .._problem.checks import EPS, Array
 from .._problem.rows import along, combine, gram, solve_each
 from .active import ActiveRows
@@ -29,7 +28,7 @@ class Roots(NamedTuple):
 
 
 def newton(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
-    """Iterate the members that are not yet `found`. Those that fail come back as they started.
+    """Iterate the members that are not yet `found`. Those that fail come back as they started. Raises BadValue.
 
     Unless `curved`, the constraints' Hessians are left out, and a step needs only m×m solves. That
     converges where the constraints bend little over the step, and such a root is a local minimum.
@@ -41,11 +40,8 @@ def newton(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved:
         # Hessians are the costly part, so only the members that still move get them.
         sets = moving[:, 0]
         own = np.broadcast_to(sets, len(x))
-        try:
-            values, normals = rows.evaluate(x)
-            bending = (nu[sets, :, None, None] * rows.hessians(x[own])).sum(axis=1) if curved else None
-        except BadValue:
-            break
+        values, normals = rows.evaluate(x)
+        bending = (nu[sets, :, None, None] * rows.hessians(x[own])).sum(axis=1) if curved else None
         first = normals if first is None else first
         update = _step(rows, values[own], normals[own], bending, (target - x)[own], factor)
         step[own], new[sets], minimum[sets], gain[sets] = update

@@ -86,13 +86,13 @@ class IMEX(Method):
 def _advance(flow: Flow, point: Point, dt: float, observer: Observer) -> tuple[float, Point, Array]:
     """Take the step dt, halved as often as it takes to find a root at which the model is finite."""
     for _ in range(_MOST_HALVINGS):
-        root = imex_step(point, dt)
-        if root is not None:
-            try:
+        try:
+            root = imex_step(point, dt)
+            if root is not None:
                 flow.stats.residuals += 1
                 return dt, flow.at(root[0]), root[1]
-            except BadValue as error:
-                observer.reject(error)
+        except BadValue as error:
+            observer.reject(error)
         flow.stats.halvings += 1
         dt /= 2
     raise StepFailure(f"the multipliers have no root, even with the step halved {_MOST_HALVINGS} times.")
