@@ -1,4 +1,5 @@
 import os
+import signal
 from importlib.util import find_spec
 
 import matplotlib
@@ -6,6 +7,8 @@ import pytest
 from hypothesis import settings
 
 matplotlib.use("agg")
+# A shell starts background jobs with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

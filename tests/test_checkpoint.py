@@ -129,12 +129,12 @@ def test_a_checkpoint_changes_neither_the_result_nor_the_cost(path):
 
 
 @pytest.mark.parametrize(
-    ("stop", "status"), [(None, "finished"), (ek.Discrepancy(0.1), "discrepancy"), (ek.SteadyState(5.0), "steady")]
+    ("stop", "status"), [(None, "finished"), (ek.Discrepancy(0.1), "discrepancy"), (ek.SteadyState(0.1), "steady")]
 )
 def test_a_finished_run_returns_at_once(path, stop, status):
-    first, model = solve(stop=stop, checkpoint=path), Counted()
+    first, model = solve(t_final=1e7, stop=stop, checkpoint=path), Counted()
     content = path.read_bytes()
-    again = solve(model, stop=stop, checkpoint=path)
+    again = solve(model, t_final=1e7, stop=stop, checkpoint=path)
     assert (again.status, again.stats, model.calls) == (status, first.stats, 2)
     assert_array_equal(again.ensemble, first.ensemble)
     assert path.read_bytes() == content

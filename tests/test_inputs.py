@@ -73,6 +73,7 @@ def test_a_bad_problem_is_named(change, error, message):
         (lambda: ek.IMEX(log_time=False), "log_time"),
         (lambda: ek.IMEX(step_fraction=0.5, dt=0.1), "not both"),
         (lambda: ek.Discrepancy(-1), "level must be finite and positive"),
+        (lambda: ek.SteadyState(1e6), "at most 0.1"),
         (lambda: ek.Budget(), "needs forward_evaluations, seconds or both"),
         (lambda: ek.problems.elliptic("convx"), "Did you mean 'convex'"),
     ],
@@ -136,6 +137,8 @@ def wrong_entry(function):
     ("options", "message"),
     [
         ({"forward": lambda u: u}, r"forward must return 5 values.*shape \(4,\)"),
+        ({"constraint": ek.NonlinearEquality(lambda u: u @ u == 1)}, "True or False.*lhs - rhs"),
+        ({"constraint": optimize.NonlinearConstraint(lambda u: u @ u == 1, 0, 0)}, "True or False"),
         ({"forward": lambda u: None}, "The value of forward is None"),
         ({"forward": lambda u: small.model(u).T, "vectorized": True}, r"shape \(9, 5\) here, not \(5, 9\)"),
         ({"forward": lambda u: np.log(MATRIX @ u)}, r"At the start \(t = 0\), forward returned nan.*member 0"),

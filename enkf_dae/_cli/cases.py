@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from .. import problems
+from .._dynamics.ensemble_dae import EnsembleDAE
 from .._files.problem_file import read_problem
 from .._problem import checks
 from .._problem.checks import Array
@@ -40,11 +41,15 @@ class Case:
     executor: Executor | None = None
 
 
-def case_options(*, members: int, dimension: int, t_final: float) -> Callable[[Callable[..., None]], Any]:
+def case_options(
+    *, members: int, dimension: int, t_final: float, time_scales: float | None = None
+) -> Callable[[Callable[..., None]], Any]:
     """Add the argument PROBLEM and its options to a command, which receives them as `case`.
 
-    The arguments are the command's defaults for the built-in elliptic problems.
+    The arguments are the command's defaults for the built-in elliptic problems. With `time_scales`, a
+    file's final time is cut to that many initial time scales, for a study that cannot use a long run.
     """
+    cut = "" if time_scales is None else f", up to {time_scales:g} initial time scales"
 
     def decorate(command: Callable[..., None]) -> Any:
         @click.argument("source", metavar="[PROBLEM]", default="convex")
@@ -52,13 +57,16 @@ def case_options(*, members: int, dimension: int, t_final: float) -> Callable[[C
         @_option("--dimension", int, "D", "Unknowns of an elliptic problem", dimension)
         @_option("--prior", click.Choice(["bridge", "white"]), None, "Prior of an elliptic problem", "bridge")
         @_option("--seed", int, "N", "Seed of the ensemble, and of built-in data", "0, or a file's own")
-        @_option("--t-final", float, "T", "Final time", f"{t_final:g}, or a file's own")
+        @_option("--t-final", float, "T", "Final time", f"{t_final:g}, or a file's own{cut}")
         @_option("--inflation", float, "EPS", "Covariance inflation", "0, or a file's own")
         @worker_options
         @wraps(command)
         def with_case(source: str, workers: int | None, scheduler: str | None, **rest: Any) -> None:
             given = {name: value for name in _CHOICES if (value := rest.pop(name)) is not None}
+            shorten = source not in _BUILT_IN and "t_final" not in given
             case = _case(source, given, {"members": members, "dimension": dimension}, t_final)
+            if shorten and time_scales is not None:
+                case = _shortened(case, time_scales)
             with open_executor(workers, scheduler) as executor:
                 command(case=replace(case, executor=executor), **rest)
 
@@ -103,6 +111,13 @@ def _from_file(source: str, given: dict[str, Any], t_final: float) -> Case:
     if options:
         click.echo(f"Note: a study makes its own runs, and does not use {', '.join(options)} from {source}.", err=True)
     return case
+
+
+def _shortened(case: Case, time_scales: float) -> Case:
+    longest = time_scales * EnsembleDAE(case.problem, case.ensemble, inflation=case.inflation).tau
+    if longest < case.t_final:
+        click.echo(f"Note: the study ends at t = {longest:.3g}. Choose another time with --t-final.", err=True)
+    return replace(case, t_final=min(case.t_final, longest))
 
 
 def _flag(name: str) -> str:

@@ -17,7 +17,7 @@ from ..studies._compare import COSTS, DRIFTS, is_unresolved, work_precision
 from ..studies._compare_reference import ERRORS
 from .cases import Case, case_options
 from .command import Command
-from .output import Folder, out_option
+from .output import Folder, begin_stage, out_option
 
 _FILES = (
     "compare.json",
@@ -95,6 +95,7 @@ def compare(
     folder = Folder(out)
     folder.check(*_FILES)
     options |= {"rtols": rtols or None, "step_factors": step_factors or None, "executor": case.executor}
+    begin_stage("Computing the reference, and then each run")
     report = work_precision(case.problem, case.ensemble, case.t_final, inflation=case.inflation, **options)
     folder.report("compare", report)
     _print(case.name, report)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -112,3 +113,9 @@ def summarize(solution: Solution) -> None:
         f"  work            {solution.options['method']}: {stats.steps:,} steps, {stats.residuals:,} residuals, "
         f"{stats.forward_evaluations:,} forward evaluations, {stats.seconds:.2f} s"
     )
+
+
+def begin_stage(text: str) -> None:
+    """Tell someone at a terminal what the command is about to spend time on."""
+    if sys.stderr.isatty():
+        click.echo(f"{text} ...", err=True)

@@ -14,7 +14,7 @@ from .._integrators.implicit import DAEMethod
 from .._integrators.registry import METHODS
 from .cases import Case, case_options
 from .command import Command
-from .output import Folder, out_option, summarize
+from .output import Folder, begin_stage, out_option, summarize
 
 if TYPE_CHECKING:
     from ..studies import Report
@@ -24,7 +24,7 @@ _SAVED_TIMES = 101
 
 
 @click.command(cls=Command)
-@case_options(members=12, dimension=16, t_final=0.01)
+@case_options(members=12, dimension=16, t_final=0.01, time_scales=50)
 @click.option(
     "--formulation",
     "formulations",
@@ -108,6 +108,7 @@ def _sweep(case: Case, names: list[str], options: dict[str, Any], folder: Folder
     from .. import plots
     from ..studies._perturb_index import run_sweep
 
+    begin_stage(f"Sweeping amplitude and frequency for {', '.join(names)}")
     report, typical = run_sweep(
         case.problem, case.ensemble, case.t_final, formulations=names, executor=case.executor, **options
     )

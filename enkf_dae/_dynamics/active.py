@@ -54,6 +54,8 @@ class ActiveRows:
         self.reach = (self._terms / self._norms)[self.index]
         self.blur = (self._blur / self._norms[:, None])[self.index]
         self.count = len(self.index)
+        if not self.count:
+            self._stack = Stack([])
         self._all_chosen = self.count == self._stack.count
         only = self._stack.blocks[0] if self.count == self._stack.count == 1 else None
         #: The one active row, if that is all there is and it is quadratic.
@@ -141,6 +143,10 @@ class ActiveRows:
         whole = Stack.of(problem.constraints, Frame.scaling(frame.spread), u[0])
         normals = require_finite(whole.evaluate(u / frame.spread)[1], "a constraint's derivative")
         self._terms = along(np.abs(normals), np.abs(u) / frame.spread + 1).max(axis=0)
+        self._slopes = np.abs(normals).sum(axis=2).max(axis=0)
+        for i, block in enumerate(self.every.blocks):
+            if isinstance(block, CallableRows):
+                block.noise = EPS * self._terms[self.every.owners == i]
         rough = [isinstance(b, CallableRows) and b.constraint.jac is None for b in self.every.blocks]
         self._blur = np.zeros((self.every.count, frame.rank))
         if any(rough):
@@ -153,12 +159,16 @@ class ActiveRows:
         """Keep as many rows as the normals have rank, counting only what stands clear of rounding."""
         normals = require_finite(self._stack.evaluate(x)[1], "a constraint's derivative")
         normals = normals @ upper_factor((x - x.mean(axis=0)) / np.sqrt(len(x))).T
+        turning = np.linalg.norm(normals - normals.mean(axis=0), axis=2).max(axis=0)
         if self.shared:
             normals = normals.transpose(1, 0, 2).reshape(1, self._stack.count, -1) / np.sqrt(len(x))
         norms = np.linalg.norm(normals, axis=2).max(axis=0)
         blur = np.linalg.norm(self._blur[self._stacked], axis=1)
         noise = 1e3 * EPS * np.sqrt(x.shape[1]) * self._terms[self._stacked] + 100 * blur
         noise = np.maximum(noise, np.where(blur > 0, 1e-7, 1e-11) * norms)
+        # The basis's rounding errors tilt all normals alike. A normal that differs between members is curved.
+        curved = turning > 1e3 * EPS * self._slopes[self._stacked] + 10 * blur
+        noise = np.where(curved, np.minimum(noise, norms / 2), noise)
         self._acting = np.flatnonzero(norms > noise)
         self._chosen = self._acting
         if len(self._acting) > 1:

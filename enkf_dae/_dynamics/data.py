@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem.checks import Array
+from .._problem.checks import EPS, Array
 from .._problem.frame import Frame
 from .._problem.memory import require_memory
 from .._problem.model import Model
@@ -45,6 +45,8 @@ class LinearData:
         rows = np.hstack([problem._noise(raw), prior_rows(problem, frame)])
         compact = triangle(rows)
         self.rotation, self.gains, right = np.linalg.svd(compact[:rank, :rank])
+        # A gain made of rounding errors, times a large residual, would push members along the null space.
+        self.gains[self.gains <= rank * EPS * self.gains[0]] = 0.0
         self.offsets = right @ compact[rank, :rank]
         self.curvature, self.slope = self.gains**2, self.gains * self.offsets
         self._floor = compact[rank, rank] ** 2
@@ -174,7 +176,7 @@ class CallableFit:
         model, frame, u = self.data.model, self.data.frame, self.members[:count]
         weights = model.problem._noise.precision(self.outputs[:count] - model.problem.data)
         if model.problem.forward_jac is None:
-            return frame.curvatures(lambda stack: np.vecdot(model(stack), weights)[:, :, None], u)[:, 0]
+            return frame.curvatures(model, u, weights=weights)[:, 0]
 
         def gradients(stack: Array) -> Array:
             return np.array([(weights[:, None] @ model.jacobians(members, frame))[:, 0] for members in stack])

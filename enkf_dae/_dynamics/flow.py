@@ -11,7 +11,7 @@ import numpy as np
 
 from .._problem import checks
 from .._problem.calls import BadValue
-from .._problem.checks import Array
+from .._problem.checks import EPS, Array
 from .._problem.derivative_checks import check_derivatives
 from .._problem.frame import STENCIL
 from .._problem.memory import require_memory
@@ -169,14 +169,21 @@ class Flow:
 
     @contextmanager
     def within_budget(self, evaluations: float) -> Iterator[None]:
-        """Raise OutOfBudget in time to leave one evaluation of the flow, for closing the run."""
+        """Raise OutOfBudget in time to leave one evaluation of the flow, for closing the run afterwards."""
         members, rank = self.span.x0.shape
         differenced = bool(self.inflation) and self.problem.forward_jac is None
         self.model.budget = evaluations - members * (1 + STENCIL * rank * differenced)
         try:
             yield
         finally:
-            self.model.budget = np.inf
+            self.model.budget = evaluations
+
+    def slowest_time(self) -> float:
+        """Return the time scale of the direction that the data constrain least, of those that they do."""
+        residuals = self.first.fit.residuals
+        gains = np.linalg.svd(residuals - residuals.mean(axis=0), compute_uv=False)[: self.span.frame.rank]
+        gains = gains[gains > 1e4 * EPS * np.linalg.norm(residuals)]
+        return float(len(residuals) / gains[-1] ** 2 / min(self.inflation.size or 1.0, 1.0)) if len(gains) else 0.0
 
     def _active_rows(self) -> ActiveRows:
         given = self.given_multipliers

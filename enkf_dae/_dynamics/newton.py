@@ -168,9 +168,12 @@ class Newton:
         Once the members have merged, one of them serves all. Before that, it is computed only if
         Newton's method has been seen to need it. It is kept while the members rest.
         """
-        x = self.at.point.x
-        merged = np.abs(self.at.point.covariance.deviations).max() < _NEAR
-        if self._curved_at is None or np.abs(x - self._curved_at).max() > _NEAR:
+        x, gaps = self.at.point.x, np.abs(self.at.point.covariance.deviations)
+        # After a wide start, an initial spread says nothing about how far the model is straight.
+        near = _NEAR * np.minimum(fit.data.frame.lengths(fit.members, least=1e-6).min(axis=0), 1.0)
+        merged = (gaps < near).all()
+        self._curved |= self._effort > _MANY_RESIDUALS and bool(gaps.max() < _NEAR)
+        if self._curved_at is None or (np.abs(x - self._curved_at) > near).any():
             self._curved_at = self._curvatures = None
             if merged or self._curved:
                 with suppress(BadValue):

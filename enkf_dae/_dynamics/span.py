@@ -31,8 +31,11 @@ class Span:
         origin = u[0] + (u - u[0]).mean(axis=0)
         deviations = u - origin
         spread, size = typical_spread(u), np.abs(u).max(axis=0)
-        # The floor stops the rounding errors of a nearly constant unknown from counting as spread.
-        units = np.maximum(spread, 1e-4 * size) * np.sqrt(len(u))
+        # Each unknown carries noise from rounding, and from the move onto the constraints. One that is nearly
+        # constant gets a unit above its spread, just large enough that its noise is no worse than the others'.
+        own = 30 * EPS * size + 4 * np.sqrt(np.mean((u - start.given) ** 2, axis=0))
+        level = (own / np.maximum(spread, 1e-4 * size)).max()
+        units = np.maximum(spread, own / max(level, EPS)) * np.sqrt(len(u))
         noise = 30 * EPS * np.sqrt(len(u)) * np.linalg.norm(size / units)
         noise += 4 * np.linalg.norm((u - start.given) / units)
         scaled = deviations / units

@@ -46,9 +46,17 @@ def call_on(fun: Callable[..., Any], name: str, member: int, *arguments: Array) 
         raise
 
 
+def returned_floats(value: Any, name: str) -> Array:
+    """Return a function's value as floats. A comparison is refused, since False would pass for zero."""
+    array = checks.as_floats(value, f"The value of {name}")
+    if np.asarray(value).dtype == bool:
+        raise TypeError(f"{name} returned True or False. Return a number: for lhs == rhs, return lhs - rhs.")
+    return array
+
+
 def returned_vector(value: Any, name: str, size: int | None) -> Array:
     """Return what a function gave for one member as a vector of `size` floats."""
-    array = checks.as_floats(value, f"The value of {name}")
+    array = returned_floats(value, name)
     if not checks.is_flat(array) or array.size == 0 or size not in (None, array.size):
         raise ValueError(
             f"{name} must return {size or 'a vector of'} values for one member, but returned shape "
@@ -59,7 +67,7 @@ def returned_vector(value: Any, name: str, size: int | None) -> Array:
 
 def returned_rows(value: Any, name: str, count: int, size: int | None) -> Array:
     """Return what a vectorized function gave for `count` members as a (count, size) array."""
-    array = checks.as_floats(value, f"The value of {name}")
+    array = returned_floats(value, name)
     if array.shape == (count,) and size in (None, 1):
         return array[:, None]
     if array.ndim != 2 or len(array) != count or size not in (None, array.shape[1]):

@@ -53,7 +53,8 @@ def vector(value: Any, name: str, size: int | None = None, *, fill: bool = False
     """Return `value` as a finite vector. With `fill`, a scalar stands for `size` equal entries."""
     array = finite_array(value, name)
     if not is_flat(array) or array.size == 0:
-        raise ValueError(f"{name} must be a non-empty vector, but has shape {array.shape}.")
+        cure = " Select one of its columns." if array.ndim == 2 and array.size else ""
+        raise ValueError(f"{name} must be a non-empty vector, but has shape {array.shape}.{cure}")
     if fill and size is not None and array.size == 1:
         return np.full(size, array.item())
     if size is not None and array.size != size:

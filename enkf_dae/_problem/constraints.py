@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import checks
+from . import calls, checks
 from .checks import Array
 
 
@@ -126,7 +126,7 @@ class _Shifted:
     target: Array
 
     def __call__(self, u: Array) -> Array:
-        value = checks.as_floats(self.fun(u), "The value of the constraint's fun").ravel()
+        value = calls.returned_floats(self.fun(u), "the constraint's fun").ravel()
         if self.target.size not in (1, value.size):
             raise ValueError(f"The constraint returns {value.size} values, but has {self.target.size} bounds.")
         return value - self.target

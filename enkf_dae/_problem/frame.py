@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
+from .calls import BadValue
 from .checks import EPS, Array
 
 #: Maps a stack of whole ensembles (n, J, d) to values (n, J, p).
@@ -19,6 +20,11 @@ Batched = Callable[[Array], Array]
 FIRST_STEP, _SECOND_STEP = 5e-4, 2e-4
 #: The values that a first derivative costs along each axis.
 STENCIL = 4
+#: A step is too long if the stencil's two second-order estimates differ by this share of the largest slope.
+#: It is then divided by eight, up to this many times.
+_ROUGH, _REFINEMENTS = 1e-4, 6
+#: The weight at which a slope that changes by a tenth within one step counts as such a difference.
+_BEND = 40 * _ROUGH
 _BATCH_FLOATS = 2_000_000
 
 
@@ -85,33 +91,92 @@ class Frame:
         axes = self._relative_axes
         return (weights * axes if self.is_diagonal else weights @ axes.T) ** -0.5
 
-    def slopes(self, fun: Batched, u: Array, step: float = FIRST_STEP) -> Array:
+    def slopes(self, fun: Batched, u: Array, step: float = FIRST_STEP, noise: Array | float = 0.0) -> Array:
         """Return the central differences (J, p, r) of `fun` along every axis, of fourth order.
 
         Second order would cost half as much, but its rounding noise is a hundred times larger, and on
-        an ill-conditioned problem that noise stalls the integrator's error control.
+        an ill-conditioned problem that noise stalls the integrator's error control. A step is shortened
+        where the function bends within it, or is not defined at its end. `noise` is the rounding error
+        of a function whose terms cancel.
         """
-        h = step * self.lengths(u).T[:, :, None]
+        frame, mixing = self._aligned or (self, None)
+        slopes = np.ascontiguousarray(frame._refined(fun, u, step, noise)[0].transpose(1, 2, 0))
+        return slopes if mixing is None else slopes @ mixing.T
+
+    @cached_property
+    def _aligned(self) -> tuple[Frame, Array] | None:
+        """Return the same space with axes that each move as few unknowns as it can, and M with basis = M @ axes.
+
+        Along a mixed axis, the error of a sensitive unknown's derivative would drown that of a gentle one.
+        """
+        if self.is_diagonal or self.rank > len(self.origin):
+            return None
+        pivots = linalg.qr(self.basis / self.spread, mode="r", pivoting=True)[1][: self.rank]
+        mixing = (self.basis / self.spread)[:, pivots]
+        axes = np.linalg.solve(mixing, self.basis)
+        axes[:, pivots] = np.diag(self.spread[pivots])
+        return Frame(self.origin, axes, self.spread), mixing
+
+    def _refined(self, fun: Batched, u: Array, step: float, noise: Array | float) -> tuple[Array, Array]:
+        """Return the slopes (r, J, p), and the share (r, J, 1) of the usual step that they needed."""
+        h = usual = step * self.lengths(u).T[:, :, None]
+        for retries_left in range(_REFINEMENTS, -1, -1):
+            try:
+                slopes, gaps = self._differences(fun, u, h, noise)
+                break
+            except BadValue:
+                if not retries_left:
+                    raise
+                h = h / 8
+        # A value that is rough along one axis is refined along all, since a gentle axis can hide the same fault.
+        needed, rough = h, ~(gaps <= _ROUGH).all(axis=0)
+        for _ in range(_REFINEMENTS):
+            if not rough.any():
+                break
+            h = np.where(rough.any(axis=1, keepdims=True), h / 8, h)
+            finer, gaps = self._differences(fun, u, h, 0.0)
+            # Noise never converges, so it never replaces the first estimate.
+            converged = rough & (gaps <= _ROUGH).all(axis=0) & finer.any(axis=0)
+            slopes, rough = np.where(converged, finer, slopes), rough & ~converged
+            needed = np.where(converged.any(axis=1, keepdims=True), h, needed)
+        return slopes, needed / usual
+
+    def _differences(self, fun: Batched, u: Array, h: Array, noise: Array | float) -> tuple[Array, Array]:
+        """Return the slopes (r, J, p) for the steps h, and the relative gap between their two estimates."""
         width = max(1, _BATCH_FLOATS // (STENCIL * u.size))
         parts = []
         for start in range(0, self.rank, width):
             which = slice(start, start + width)
             moves = h[which] * self.axes(which)[:, None]
-            near, far = np.split(np.subtract(*_both_sides(fun, u, np.concatenate([moves, 2 * moves]))), 2)
-            parts.append((8 * near - far) / (12 * h[which]))
-        return np.ascontiguousarray(np.concatenate(parts).transpose(1, 2, 0))
+            ahead, behind = _both_sides(fun, u, np.concatenate([moves, 2 * moves]))
+            near, far = np.split(ahead - behind, 2)
+            # The odd part's estimates can agree by chance at a long step, but the even part is then large.
+            gap = np.maximum(3 * np.abs(2 * near - far), _BEND * np.abs(np.subtract(*np.split(ahead + behind, 2))))
+            gap = np.maximum(gap - 300 * (noise + EPS * np.abs(ahead[: len(near)])), 0.0)
+            parts.append(np.stack([8 * near - far, gap]) / (12 * h[which]))
+        slopes, gaps = np.concatenate(parts, axis=1)
+        return slopes, gaps / np.fmax.reduce(np.abs(slopes), axis=(0, 1), initial=1e-300)
 
-    def curvatures(self, fun: Batched, u: Array) -> Array:
-        """Return the second differences (J, p, r, r) of `fun`, from r(r + 1) further values each."""
-        h = _SECOND_STEP * self.lengths(u, least=1.0).T[:, :, None]
+    def curvatures(self, fun: Batched, u: Array, noise: Array | float = 0.0, weights: Array | None = None) -> Array:
+        """Return the second differences (J, p, r, r) of `fun`, from r(r + 1) values beyond its slopes'.
+
+        With `weights` (J, p), each member's values are summed with them first, and p is one.
+        """
+        frame, mixing = self._aligned or (self, None)
+        curvatures = frame._second_differences(fun, u, noise, weights)
+        return curvatures if mixing is None else mixing @ curvatures @ mixing.T
+
+    def _second_differences(self, fun: Batched, u: Array, noise: Array | float, weights: Array | None) -> Array:
+        h = _SECOND_STEP * self.lengths(u, least=1.0).T[:, :, None] * self._refined(fun, u, FIRST_STEP, noise)[1]
         moves = h * self.axes(slice(None))[:, None]
-        twice_centre = 2 * fun(u[None])
-        bends = np.add(*_both_sides(fun, u, moves)) - twice_centre
+        summed = fun if weights is None else lambda stack: np.vecdot(fun(stack), weights)[:, :, None]
+        twice_centre = 2 * summed(u[None])
+        bends = np.add(*_both_sides(summed, u, moves)) - twice_centre
         result = np.empty((self.rank, *bends.shape))
         for i in range(self.rank):
             result[i, i] = bends[i] / h[i] ** 2
             if i:
-                mixed = np.add(*_both_sides(fun, u, moves[:i] + moves[i])) - twice_centre
+                mixed = np.add(*_both_sides(summed, u, moves[:i] + moves[i])) - twice_centre
                 result[i, :i] = result[:i, i] = (mixed - bends[:i] - bends[i]) / (2 * h[:i] * h[i])
         return result.transpose(2, 3, 0, 1)
 

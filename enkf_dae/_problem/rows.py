@@ -109,6 +109,8 @@ class CallableRows:
     def __init__(self, constraint: NonlinearEquality, frame: Frame, name: str, member: Array) -> None:
         self.constraint, self.frame, self.name = constraint, frame, name
         self.count = self._call(member[None], None).shape[1]
+        #: The rounding error of each value, once the size of its terms is known.
+        self.noise: Array | float = 0.0
 
     def at_members(self, u: Array) -> Array:
         """Return the values (..., J, m) at members (..., J, d)."""
@@ -118,7 +120,7 @@ class CallableRows:
         """Return the normals in `frame` at members (J, d)."""
         jac, name = self.constraint.jac, f"{self.name}'s jac"
         if jac is None:
-            return frame.slopes(self.at_members, u)
+            return frame.slopes(self.at_members, u, noise=self.noise)
         given = (calls.call_on(jac, name, j, member) for j, member in enumerate(u))
         return np.array([frame.pull(calls.returned_matrix(n, name, (self.count, u.shape[1]))) for n in given])
 
@@ -133,7 +135,7 @@ class CallableRows:
 
             return np.array([[one(j, unit) for unit in np.eye(self.count)] for j in range(len(u))])
         if self.constraint.jac is None:
-            return frame.curvatures(self.at_members, u)
+            return frame.curvatures(self.at_members, u, self.noise)
 
         def normals(stack: Array) -> Array:
             return np.array([self.normals_at(ensemble, frame).reshape(len(u), -1) for ensemble in stack])

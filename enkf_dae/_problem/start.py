@@ -44,7 +44,7 @@ def require_spread(has_spread: bool) -> None:
     if not has_spread:
         raise ValueError(
             "The members of ensemble are identical, to rounding error, so nothing can move. "
-            "Draw them at random around your first guess."
+            "Draw them at random around your first guess. If you did, the constraints leave only isolated points."
         )
 
 

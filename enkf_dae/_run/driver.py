@@ -116,7 +116,8 @@ class Run:
             with suppress(OutOfBudget), self._flow.within_budget(self._rules.evaluations):
                 self._march()
             status, reason = self._ending or _OUT_OF_BUDGET
-            self._settle_last()
+            with suppress(OutOfBudget):
+                self._settle_last()
         except Failure as failure:
             return failure.args
         except StepFailure as error:
@@ -168,6 +169,7 @@ class Run:
                 f"{self._method.max_steps:,} steps reached only t = {seen.t:.6g}. With inflation the flow is stiff: "
                 "use 'ida'. With a noisy model, loosen rtol. Otherwise raise the method's max_steps.",
             )
+        self._guard.require_progress(seen.t)
         return None
 
     def _describe(self, status: str, reason: str) -> str:
@@ -177,8 +179,8 @@ class Run:
             message += f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
         if status == "finished" and self._rest is not None:
             message += " The ensemble had not come to rest."
-        if status == "steady" and self._rest is not None and self._rest.is_apart(self._last.x):
-            message += " The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
+        if status == "steady" and self._rest is not None:
+            message += self._rest.caveats(self._last.x)
         return message + self._guard.caveats()
 
     def _info(self, seen: Snapshot) -> StepInfo:

@@ -9,6 +9,7 @@ import numpy as np
 from .._dynamics.clock import Clock
 from .._dynamics.flow import Flow, Point
 from .._dynamics.health import multiplier_uncertainty, relative_drift
+from .._integrators.implicit import DAEMethod
 from .._integrators.protocol import AdaptiveMethod, Method
 from .._problem.calls import BadValue
 from .._problem.checks import Array
@@ -19,6 +20,8 @@ _UNCERTAINTY, _DRIFT = 1e-3, 3e-2
 _PER_RTOL = 3e3
 #: This many bad values within this much log time mean that shorter steps will not get past them.
 _PERSISTENT, _PROGRESS = 25, 1e-3
+#: The share of its step limit that an implicit method may spend on one unit of log time.
+_STALL = 0.04
 _SMOOTHNESS = "Check that the model and the constraints are smooth, and accurate well beyond the tolerance."
 
 
@@ -33,6 +36,9 @@ class Guard:
         self._flow, self._perturbed, self._clock = flow, perturbed, Clock(flow.tau)
         self._rtol, self._controlled = rtol, method._controls_drift
         self._advice = _SMOOTHNESS if isinstance(method, AdaptiveMethod) else ""
+        stalls = isinstance(method, DAEMethod) and self._controlled and not perturbed
+        self._patience = max(_STALL * method.max_steps, 1e3) if stalls else np.inf
+        self._milestone = -np.inf, 0
         self._rejected: deque[float] = deque(maxlen=_PERSISTENT)
         self._complaint, self._complaint_step = "", 0
         #: The latest state's drift, as a share of what would end the run.
@@ -63,6 +69,19 @@ class Guard:
             # Inflation fixes S, and lets members travel many spreads; the tolerance is relative to that.
             self._require_small_drift(t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts)
         return float(np.abs(values).max(initial=0.0))
+
+    def require_progress(self, t: float) -> None:
+        """Raise Failure if an implicit method crawls, as it does when noise defeats its error control."""
+        now, steps = self._clock.of(t), self._flow.stats.steps
+        if now > self._milestone[0] + 1:
+            self._milestone = now, steps
+        elif steps - self._milestone[1] > self._patience:
+            raise Failure(
+                "step_limit",
+                f"The run has stalled at t = {t:.6g}: {self._patience:,.0f} steps did not triple t. The model is "
+                "noisy or rough at this tolerance, or the data leave a direction free and rounding drives it. "
+                "Loosen rtol, give forward_jac or a prior, stop earlier, or raise the method's max_steps.",
+            )
 
     def caveats(self) -> str:
         """Return sentences on whatever keeps a successful run from the accuracy that was asked for."""

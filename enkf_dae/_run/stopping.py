@@ -19,7 +19,8 @@ class Discrepancy:
     """Stop when the mean over members of ``‖G(u_j) - y‖²`` falls to `level`.
 
     The misfit is not weighted: for K data with noise σ, the usual level is about ``K σ²``. The time of
-    the crossing is located within its step. The status is ``discrepancy``.
+    the crossing is located within its step; a dip below the level that ends within one step goes unseen.
+    The status is ``discrepancy``.
     """
 
     level: float
@@ -32,8 +33,8 @@ class Discrepancy:
 class SteadyState:
     """Stop when no member has moved by more than `tol` initial spreads while t grew tenfold.
 
-    It suits runs with inflation, which converge exponentially; the plain flow creeps like 1/√t. A
-    direction that is slower than all that came before it by more than a factor 1/`tol` goes unnoticed.
+    It suits runs with inflation, which converge exponentially; the plain flow creeps like 1/√t. Members
+    that rest apart may be on a plateau, so they must also outlast the slowest time scale of the start.
     The status is ``steady``.
     """
 
@@ -41,6 +42,8 @@ class SteadyState:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", checks.number(self.tol, "SteadyState's tol"))
+        if self.tol > 0.1:
+            raise ValueError(f"SteadyState's tol is a share of the spread, at most 0.1, not {self.tol:g}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +111,7 @@ class Rules:
             if not isinstance(rule, Discrepancy | SteadyState | Budget):
                 raise TypeError(
                     f"stop must be a Discrepancy, a SteadyState, a Budget or a list of them, not {rule!r}. "
-                    "Pass a function as callback."
+                    "Write a rule with its parentheses, as in SteadyState(), and pass a function as callback."
                 )
         budgets = [rule for rule in rules if isinstance(rule, Budget)]
         return cls(
@@ -123,7 +126,9 @@ class Rest:
     """Tells whether the members have rested for a decade in time."""
 
     def __init__(self, tol: float, flow: Flow) -> None:
-        self._tol, self._tau = tol, flow.tau
+        self._tol, self._tau, self._slowest = tol, flow.tau, flow.slowest_time()
+        members, unknowns = flow.start.members.shape
+        self._missing = unknowns - (flow.rows.every.count - flow.rows.count) - (members - 1)
         axes = flow.span.frame.basis / flow.span.frame.spread
         self._gram = axes @ axes.T
         self._marks: deque[tuple[float, Array]] = deque(maxlen=6)
@@ -136,10 +141,19 @@ class Rest:
             if self._longest(x - earlier) > self._tol:
                 break
             if 10 * time <= t:
-                return True
+                return t > 10 * self._slowest or not self._is_apart(x)
         return False
 
-    def is_apart(self, x: Array) -> bool:
+    def caveats(self, x: Array) -> str:
+        """Return sentences on why a state of rest may not be the optimum."""
+        text = ""
+        if self._is_apart(x):
+            text += " The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
+        if self._missing > 0:
+            text += f" They moved only within their span, which lacks {self._missing} direction(s): add members."
+        return text
+
+    def _is_apart(self, x: Array) -> bool:
         """Tell whether resting members have failed to merge."""
         return self._longest(x - x.mean(axis=0)) > np.sqrt(self._tol)
 

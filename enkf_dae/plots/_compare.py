@@ -109,6 +109,8 @@ def _over_time(report: Report, column: str, title: str, rtol: Any, step_factor: 
         kind = "step_factor" if runs.rows[0]["rtol"] is None else "rtol"
         key = {"method": name, kind: levels[kind]}
         status, steps = runs.where(**key).rows[0]["status"], report["steps"].where(**key)
+        if not steps:
+            continue
         t, values = steps["t"], np.where(steps[column] > 0, steps[column], np.nan)
         label = name if status == "finished" else f"{name} ({status})"
         # The drift of an index-2 form jumps by many decades from step to step, which lines would smear.

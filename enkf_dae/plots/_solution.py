@@ -23,13 +23,13 @@ _MOST_CURVES = 10
 def estimate(
     solution: Solution, *, truth: ArrayLike | None = None, grid: ArrayLike | None = None, ax: Any = None
 ) -> Figure:
-    """Draw the data, the fit and the control of the last ensemble, with the members' range as a band.
+    """Draw the data, the fit and the estimate of the last ensemble, with the members' range as a band.
 
     Parameters
     ----------
     solution : Solution
     truth : (d,) array, optional
-        Drawn beside the control.
+        Drawn beside the estimate.
     grid : (d,) array, optional
         The place of each unknown, and of each datum if there are as many.
     ax : three matplotlib axes, optional
@@ -48,7 +48,7 @@ def estimate(
     if truth is not None:
         style = "-" if len(x) > _FEW else "x"
         control_ax.plot(x, checks.vector(truth, "truth", len(x)), style, color="C1", linewidth=0.8, label="truth")
-    control_ax.set_title(f"Control at t = {solution.t[-1]:.3g}")
+    control_ax.set_title(f"Estimate at t = {solution.t[-1]:.3g}")
     fit_ax.legend(fontsize="small")
     control_ax.legend(fontsize="small")
     return figure
@@ -98,7 +98,8 @@ def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array) -> None:
         ax.plot(x, mean, color="C0", linewidth=1.0, label="mean")
     else:
         ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label="members")
-        ax.plot(x, mean, "_", color="C0", markersize=12, label="mean")
+        ax.plot(x, mean, "o", color="C0", markersize=5, label="mean")
+        ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
 
 
 def _curve(ax: Axes, t: Array, values: Array, title: str) -> None:
