@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import matplotlib
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
@@ -14,6 +15,13 @@ settings.load_profile("quick")
 
 #: The optional module behind each mark.
 OPTIONAL = {"ida": "sksundae", "assimulo": "assimulo", "dask": "distributed"}
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Keep parallel test processes from fighting over the cores."""
+    with threadpool_limits(1):
+        yield
 
 
 def pytest_configure(config):

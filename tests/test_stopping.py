@@ -5,6 +5,7 @@ import pytest
 import small
 from methods import ADAPTIVE, ALL
 from reference import Reference, for_quadratic, relative_error
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import enkf_dae as ek
 
@@ -168,3 +169,18 @@ def test_members_that_rest_in_different_places_are_pointed_out():
     solution = ek.solve(problem, [[-1.2], [-0.7], [0.9], [1.1]], 1e12, inflation=0.1, stop=ek.SteadyState())
     assert solution.status == "steady" and "rest apart" in solution.message
     np.testing.assert_allclose(solution.ensemble[-1, :, 0], [-1, -1, 1, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(False, 1), (True, 2)])
+def test_a_small_linear_run_uses_one_blas_thread_unless_the_user_chose(chosen, expected, monkeypatch):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    if chosen:
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    pools = [pool for pool in ThreadpoolController().lib_controllers if "numpy" in pool.filepath]
+    if not pools:
+        pytest.skip("NumPy does not bring its own BLAS here")
+    seen = []
+    with threadpool_limits(2):
+        ek.solve(*small.setup(), 1, callback=lambda step: seen.append(pools[0].num_threads) or True)
+        assert seen == [expected] and pools[0].num_threads == 2

@@ -129,7 +129,7 @@ class Frame:
                     raise
                 h = h / 8
         # A value that is rough along one axis is refined along all, since a gentle axis can hide the same fault.
-        needed, rough = h, ~(gaps <= _ROUGH).all(axis=0)
+        needed, rough = h, np.asarray(~(gaps <= _ROUGH).all(axis=0))
         for _ in range(_REFINEMENTS):
             if not rough.any():
                 break
