@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import rivals
-from timing import Entry, blas, calibrate, race, relative_error, table, timed
+from timing import Entry, blas, calibrate, figure, race, relative_error, table, timed
 
 import enkf_dae as ek
 
@@ -31,7 +31,7 @@ TARGETS = []
 def target(name, measured, bound, at_least=True):
     met = measured >= bound if at_least else measured <= bound
     TARGETS.append(
-        f"| {name} | {'≥' if at_least else '≤'} {bound:,} | {measured:,.3g} | {'met' if met else 'missed'} |"
+        f"| {name} | {'≥' if at_least else '≤'} {bound:,} | {figure(measured)} | {'met' if met else 'missed'} |"
     )
 
 
@@ -81,33 +81,48 @@ def plain():
 
 
 def stiff():
+    """Stability sets the script's step, so its time grows in proportion to t. It is run to t = 2 and extrapolated."""
     task = paper(members=40, t_final=100.0, inflation=0.1)
-    # The script's steps are set by stability, so its time is proportional to t and a tight tolerance is free.
-    short = replace(task, t_final=1.0)
-    flow = rivals.Flow(task)
-    with blas(1):
-        seconds, exact = timed(lambda: rivals.script(task, 1e-10, flow))
-    loose, tight = rivals.Flow(short), rivals.Flow(short)
-    rivals.script(short, 1e-6, loose), rivals.script(short, 1e-10, tight)
-    start_up = tight.evaluations - loose.evaluations
-    entries = [ours(task, "ida", exact)]
+    entries = [ours(task, "ida", solve(task, rtol=1e-11).ensemble[-1])]
     race(entries, THREADS, REPEATS)
-    error = relative_error(exact, solve(task, rtol=1e-11).ensemble[-1])
-    entries.append(Entry("script", None, 1e-10, error, {1: seconds}))
+    times, short = {}, replace(task, t_final=2.0)
+    for count in THREADS:
+        with blas(count):
+            first = timed(lambda: rivals.script(replace(task, t_final=1.0), ERROR / 10))[0]
+            second, members = timed(lambda: rivals.script(short, ERROR / 10))
+        times[count] = second + (second - first) * (task.t_final - short.t_final)
+    error = relative_error(members, solve(short, rtol=1e-11).ensemble[-1])
+    entries.append(Entry("script", None, ERROR / 10, error, times, " (extrapolated from t = 1 and 2)"))
     table("The stiff flow: d = 256, J = 40, inflation 0.1, t = 100", entries)
-    print(f"\nThe script took {flow.evaluations:,} evaluations. A tolerance of 1e-6 saves {start_up:,} before t = 1.")
-    target("Speed of `ida` over the script, stiff flow", seconds / entries[0].seconds, 100)
+    target("Speed of `ida` over the script, stiff flow (extrapolated)", entries[1].seconds / entries[0].seconds, 100)
 
 
 def dense():
-    for members, dimension in ((20, 24), (40, 64)):
-        task = paper(members, dimension)
-        exact = rivals.script(task, 1e-12)
-        entries = [ours(task, "ida", exact), rival("dense IDA", rivals.dense_ida, task, exact, 1e-7)]
-        entries.append(rival("CasADi IDAS", rivals.casadi_idas, task, exact, 1e-7))
-        entries.append(rival("scipy_dae Radau", rivals.scipy_dae_radau, task, exact))
-        race(entries, THREADS, REPEATS)
-        table(f"General DAE solvers: d = {dimension}, J = {members}, t = 10", entries)
+    """Calibrate the general solvers on a small problem, and run each once on a larger one at that tolerance."""
+    solvers = {
+        "dense IDA": rivals.dense_ida,
+        "CasADi IDAS": rivals.casadi_idas,
+        "scipy_dae Radau": rivals.scipy_dae_radau,
+    }
+    task = paper(20, 24)
+    exact = rivals.script(task, 1e-12)
+    small = [rival(name, run, task, exact, 1e-4 if "Radau" in name else 1e-7) for name, run in solvers.items()]
+    entries = [ours(task, "ida", exact), *small]
+    race(entries, THREADS, 2)
+    table("General DAE solvers: d = 24, J = 20, t = 10", entries)
+    task = paper(40, 64)
+    exact = rivals.script(task, 1e-12)
+    entries = [ours(task, "ida", exact)]
+    race(entries, THREADS, REPEATS)
+    for entry in small:
+        count = min(entry.times, key=entry.times.get)
+        with blas(count):
+            seconds, members = timed(lambda entry=entry: solvers[entry.name](task, entry.tol))
+        entries.append(
+            Entry(entry.name, None, entry.tol, relative_error(members, exact), {count: seconds}, " (one run)")
+        )
+        print(f"{entry.name} took {seconds:.0f} s", file=sys.stderr, flush=True)
+    table("General DAE solvers: d = 64, J = 40, t = 10", entries)
     target("Speed of `ida` over dense IDA, d = 64, J = 40", entries[1].seconds / entries[0].seconds, 300)
 
 
@@ -181,7 +196,7 @@ def scale():
 
 
 def main():
-    sections = {section.__name__: section for section in (plain, stiff, dense, kernels, black_box, scale)}
+    sections = {section.__name__: section for section in (plain, stiff, kernels, black_box, scale, dense)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")
     names = parser.parse_args().names or sections

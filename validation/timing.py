@@ -79,14 +79,19 @@ def race(entries, threads, repeats):
                 entry.times[count] = min(seconds, entry.times.get(count, np.inf))
 
 
+def figure(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def table(title, entries):
     """Print the entries as Markdown, with each time as a multiple of the first entry's."""
     print(f"\n### {title}\n")
     print(f"| Contestant | Setting | Error | Seconds | On one thread | Time over `{entries[0].name}` |")
     print("|---|---:|---:|---:|---:|---:|")
     for entry in entries:
+        single = figure(entry.times[1]) if 1 in entry.times else ""
         print(
-            f"| {entry.name}{entry.note} | {entry.tol:.1e} | {entry.error:.1e} | {entry.seconds:,.3g} "
-            f"| {entry.times[1]:,.3g} | {entry.seconds / entries[0].seconds:,.3g} |",
+            f"| {entry.name}{entry.note} | {entry.tol:.1e} | {entry.error:.1e} | {figure(entry.seconds)} "
+            f"| {single} | {figure(entry.seconds / entries[0].seconds)} |",
             flush=True,
         )
