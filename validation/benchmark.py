@@ -114,7 +114,8 @@ def dense():
     exact = rivals.script(task, 1e-12)
     entries = [ours(task, "ida", exact)]
     race(entries, THREADS, REPEATS)
-    for entry in small:
+    # scipy_dae's Radau fails at this size: its step falls to rounding error.
+    for entry in small[:2]:
         count = min(entry.times, key=entry.times.get)
         with blas(count):
             seconds, members = timed(lambda entry=entry: solvers[entry.name](task, entry.tol))
