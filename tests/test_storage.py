@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import enkf_dae as ek
 
-FIXTURE = Path(__file__).parent / "data" / "solution-v1.npz"
+FIXTURE = Path(__file__).parent / "released" / "solution-v1.npz"
 
 
 def observe(u):
