@@ -4,21 +4,17 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import problems
-from ._dynamics.ensemble_dae import EnsembleDAE
-from ._integrators.assimulo_ida import AssimuloIDA
-from ._integrators.dop853 import DOP853
-from ._integrators.ida import IDA
-from ._integrators.imex import IMEX
-from ._integrators.radau5 import Radau5
+from . import integrators, problems
+from ._basics.work import Stats
 from ._problem.constraints import LinearEquality, NonlinearEquality, QuadraticEquality
 from ._problem.problem import Problem
-from ._problem.work import Stats
-from ._run.solution import History, IntegrationError, Prediction, Solution
+from ._run.ensemble_dae import EnsembleDAE
+from ._run.solution import History, IntegrationError, Prediction, Solution, load
 from ._run.solve import iterate, solve
-from ._run.stopping import Budget, Discrepancy, SteadyState, StepInfo
-from ._run.storage import load
+from ._run.stopping import Budget, Discrepancy, Event, SteadyState, StepInfo
+from ._stepping.imex import IMEX
 from ._version import VERSION
+from .integrators import CVODE, DOP853, IDA, Assimulo, AssimuloIDA, Radau5, SciPy
 
 if TYPE_CHECKING:
     from . import plots as plots
@@ -27,13 +23,16 @@ if TYPE_CHECKING:
 __version__ = VERSION
 
 __all__ = [
+    "CVODE",
     "DOP853",
     "IDA",
     "IMEX",
+    "Assimulo",
     "AssimuloIDA",
     "Budget",
     "Discrepancy",
     "EnsembleDAE",
+    "Event",
     "History",
     "IntegrationError",
     "LinearEquality",
@@ -42,10 +41,12 @@ __all__ = [
     "Problem",
     "QuadraticEquality",
     "Radau5",
+    "SciPy",
     "Solution",
     "Stats",
     "SteadyState",
     "StepInfo",
+    "integrators",
     "iterate",
     "load",
     "problems",

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ._problem import checks
-from ._problem.checks import Array
+from ._basics import checks
+from ._basics.checks import Array
+from ._basics.memory import require_memory
 from ._problem.constraints import LinearEquality, QuadraticEquality
-from ._problem.memory import require_memory
 from ._problem.problem import Problem
 
 __all__ = ["Experiment", "circle", "elliptic"]
@@ -75,7 +75,7 @@ def elliptic(
     members, d = checks.integer(members, "members", 2), checks.integer(dimension, "dimension", 2)
     noise_std = checks.number(noise_std, "noise_std")
     require_memory(5.0 * d * (d + 2 * members), "The elliptic problem", "Lower members or dimension.")
-    rng = _generator(seed)
+    rng = checks.generator(seed)
     h = np.pi / (d + 1)
     grid = h * np.arange(1, d + 1)
     forward = linalg.solveh_banded(np.array([np.full(d, -1 / h**2), np.full(d, 2 / h**2 + 1)]), np.eye(d))
@@ -103,7 +103,7 @@ def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Ge
     The truth is at the angle 1, and the members' angles are uniform between 0 and 1.5.
     """
     members, noise_std = checks.integer(members, "members", 2), checks.number(noise_std, "noise_std")
-    rng = _generator(seed)
+    rng = checks.generator(seed)
     truth, noise = np.array([np.cos(1.0), np.sin(1.0)]), rng.normal(0.0, noise_std, 2)
     problem = Problem(np.eye(2), truth + noise, noise_std=noise_std, constraint=QuadraticEquality([1, 1], c=-0.5))
     angles = rng.uniform(0.0, 1.5, members)
@@ -111,7 +111,3 @@ def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Ge
     return Experiment(
         problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=np.arange(2.0)
     )
-
-
-def _generator(seed: int | np.random.Generator) -> np.random.Generator:
-    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(checks.integer(seed, "seed", 0))

@@ -1,6 +1,7 @@
 import os
 import signal
 from importlib.util import find_spec
+from pathlib import Path
 
 import matplotlib
 import pytest
@@ -8,6 +9,8 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
+# Some tests start a Python of their own, which must find the shared helpers too.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

@@ -129,14 +129,13 @@ def dense():
 
 def kernels():
     """Time the residual and the full Jacobian product, as IDA calls them, against their matrix products alone."""
-    from enkf_dae._dynamics.clock import Clock
-    from enkf_dae._dynamics.flow import Flow
-    from enkf_dae._dynamics.jacobian import Derivatives, Jacobian
-    from enkf_dae._dynamics.system import System
+    from enkf_dae._flow.clock import Clock
+    from enkf_dae._flow.system import System
+    from enkf_dae._newton.jacobian import Derivatives, Jacobian
+    from enkf_dae._setup.setup import make_flow
 
     setup = ek.problems.elliptic()
-    flow = Flow(setup.problem, setup.ensemble)
-    flow.begin()
+    flow = make_flow(setup.problem, setup.ensemble)
     system = System(flow, "index1", Clock(flow.tau), combined=True)
     (z, zp), out = system.start(0.0, flow.first), np.empty(system.size)
     jacobian = Jacobian(system, system.residual(0.0, z, zp, out), Derivatives.exact(flow.first))

@@ -12,11 +12,11 @@ from typing import Any
 import click
 
 from .. import problems
-from .._dynamics.ensemble_dae import EnsembleDAE
+from .._basics import checks
+from .._basics.checks import Array
 from .._files.problem_file import read_problem
-from .._problem import checks
-from .._problem.checks import Array
 from .._problem.problem import Problem
+from .._run.ensemble_dae import EnsembleDAE
 from .output import protect
 from .workers import open_executor, worker_options
 

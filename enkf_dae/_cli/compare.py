@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
-from .._integrators.protocol import Method
-from .._integrators.registry import METHODS
-from .._problem import checks
+from .._stepping.registry import METHODS
 from ..studies import Report, Table
-from ..studies._compare import COSTS, DRIFTS, is_unresolved, work_precision
-from ..studies._compare_reference import ERRORS
+from ..studies._compare.reference import ERRORS, is_unresolved
+from ..studies._compare.trials import DEFAULT_METHODS
+from ..studies._compare.work_precision import COSTS, DRIFTS, work_precision
 from .cases import Case, case_options
 from .command import Command
-from .output import Folder, begin_stage, out_option
+from .methods import read_method, reference_options, seconds_option
+from .output import Folder, begin_stage, local_tolerance, out_option
 
-_FILES = (
-    "compare.json",
-    *(f"compare-{table}.csv" for table in ("runs", "orders", "path", "steps")),
-    *(f"{figure}.png" for figure in ("work-precision", "errors", "costs", "drift", "step-sizes")),
-)
+_TABLES = ("compare.json", *(f"compare-{table}.csv" for table in ("runs", "orders", "path", "steps")))
+_FIGURES = ("work-precision", "errors", "costs", "drift", "step-sizes")
 _PRINTED = {
     "state_error": "state",
     "state_error_path": "on path",
@@ -36,10 +31,6 @@ def _repeated(flag: str, name: str, kind: Any, metavar: str, meaning: str) -> An
     return click.option(flag, name, type=kind, multiple=True, metavar=metavar, help=meaning)
 
 
-def _seconds(flag: str, default: float, meaning: str) -> Any:
-    return click.option(flag, type=float, default=default, show_default=True, metavar="S", help=meaning)
-
-
 @click.command(cls=Command)
 @case_options(members=5, dimension=16, t_final=1.0)
 @_repeated(
@@ -48,7 +39,7 @@ def _seconds(flag: str, default: float, meaning: str) -> Any:
     str,
     "METHOD",
     f"One of {', '.join(METHODS)}, with any options after a colon, as in ida:formulation=index2,max_order=2. "
-    "Repeat it for several.  [default: all, and ida in each formulation]",
+    f"Repeat it for several.  [default: {', '.join(DEFAULT_METHODS)}, and ida in each formulation]",
 )
 @_repeated("--rtol", "rtols", float, "TOL", "A tolerance. Repeat it for several.  [default: 1e-3, 1e-4, ..., 1e-7]")
 @_repeated(
@@ -58,15 +49,9 @@ def _seconds(flag: str, default: float, meaning: str) -> Any:
     "F",
     "A factor on the step of imex. Repeat it for several.  [default: 1, 1/4, 1/16, 1/64]",
 )
-@click.option(
-    "--reference", nargs=2, metavar="METHOD METHOD", help="Make the reference with one, check it with the other."
-)
-@click.option(
-    "--reference-rtol", type=float, metavar="TOL", help="Its tolerance.  [default: least rtol / 1000, at most 1e-10]"
-)
-@_seconds("--reference-seconds", 60.0, "Abandon an attempt at the reference after this long.")
+@reference_options("least rtol / 1000, at most 1e-10")
 @click.option("--repeats", type=int, default=3, show_default=True, metavar="N", help="Report the best of N times.")
-@_seconds("--max-seconds", 10.0, "Abandon a run after this long.")
+@seconds_option("--max-seconds", 10.0, "Abandon a run after this long.")
 @click.option(
     "--cost",
     type=click.Choice(COSTS),
@@ -90,10 +75,10 @@ def compare(
     A run that fails, is refused or takes too long is listed with its reason. With workers, runs slow
     each other down, so measure times for publication without them.
     """
-    options["methods"] = [_method(text) for text in methods] or None
-    options["reference"] = reference and [_method(text) for text in reference]
+    options["methods"] = [read_method(text) for text in methods] or None
+    options["reference"] = reference and [read_method(text) for text in reference]
     folder = Folder(out)
-    folder.check(*_FILES)
+    folder.check(*_TABLES, *folder.figure_files(*_FIGURES))
     options |= {"rtols": rtols or None, "step_factors": step_factors or None, "executor": case.executor}
     begin_stage("Computing the reference, and then each run")
     report = work_precision(case.problem, case.ensemble, case.t_final, inflation=case.inflation, **options)
@@ -103,26 +88,6 @@ def compare(
     folder.announce()
     if not report["runs"].where(status="finished"):
         raise click.ClickException("No run finished, so there is nothing to compare.")
-
-
-def _method(text: str) -> Method:
-    """Read ``name`` or ``name:option=value,option=value``."""
-    name, _, listed = text.partition(":")
-    kind = METHODS[checks.choice(name, "A method", METHODS)]
-    options: dict[str, Any] = {}
-    for item in listed.split(",") if listed else []:
-        option, equals, value = map(str.strip, item.partition("="))
-        if not equals or option in options:
-            raise ValueError(f"In {text!r}, give each option once, as option=value, with commas between them.")
-        options[checks.choice(option, f"An option of {name}", [field.name for field in fields(kind)])] = _value(value)
-    return kind(**options)
-
-
-def _value(text: str) -> Any:
-    for number in (int, float):
-        with suppress(ValueError):
-            return number(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def _print(name: str, report: Report) -> None:
@@ -146,7 +111,8 @@ def _brief(run: dict[str, Any]) -> dict[str, Any]:
         for name, title in _PRINTED.items()
     }
     costs = {name: run[name] for name in ("seconds", "steps", "residuals")}
-    return {"method": run["method"], "at": _setting(run), "status": run["status"], **errors, **costs}
+    setting = {"method": run["method"], "at": _setting(run), "local rtol": local_tolerance(run)}
+    return {**setting, "status": run["status"], **errors, **costs, "halvings": None if run["rtol"] else run["halvings"]}
 
 
 def _setting(run: dict[str, Any]) -> str:

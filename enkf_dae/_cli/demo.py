@@ -9,10 +9,10 @@ import click
 import numpy as np
 
 from .. import problems
-from .._integrators.registry import METHODS
 from .._run.solution import IntegrationError, Solution
 from .._run.solve import iterate, solve
 from .._run.stopping import Discrepancy
+from .._stepping.registry import METHODS
 from .command import Command
 from .output import Folder, out_option, summarize
 

@@ -8,11 +8,11 @@ from typing import Any
 import click
 import numpy as np
 
-from .._dynamics.system import FORMULATIONS
-from .._integrators.registry import METHODS
-from .._run.solution import Solution
+from .._basics.formulations import FORMULATIONS
+from .._run.solution import Solution, load
 from .._run.solve import solve
-from .._run.storage import load
+from .._stepping.registry import METHODS
+from ..studies._shared.linearized import NotAvailable
 from .cases import Case, case_options
 from .command import Command
 from .output import Folder, out_option
@@ -39,10 +39,10 @@ _TIMES, _DECADES = 17, 8
 )
 @out_option("enkf-dae-index")
 def index(case: Case, method: str | None, saved: Path | None, formulations: tuple[str, ...], out: Path) -> None:
-    """Examine the index-1 condition along a run, and the index and conditioning of each formulation.
+    """Examine the index-1 condition and the spectrum along a run, and the index and conditioning of each formulation.
 
     A run that fails is examined as far as it went. The rank test and the conditioning are those of the
-    start, and are left out, with a warning, for a system of more than 1,500 unknowns.
+    start. They and the spectrum are left out, with a warning, for a system of more than 1,500 unknowns.
     """
     from .. import plots, studies
 
@@ -52,6 +52,7 @@ def index(case: Case, method: str | None, saved: Path | None, formulations: tupl
     click.echo(f"{case.name}, by {solution.options['method']}. {solution.status}: {solution.message}\n\n{report}\n")
     folder.report("diagnostics", report)
     folder.figure("diagnostics", plots.index_diagnostics(report))
+    _spectrum(case, solution, folder)
     _formulations(case, formulations, solution.options["inflation"], folder)
     folder.announce()
 
@@ -84,9 +85,21 @@ def _run(case: Case, method: str | None) -> Solution:
     )
 
 
+def _spectrum(case: Case, solution: Solution, folder: Folder) -> None:
+    from .. import plots, studies
+
+    try:
+        report = studies.spectrum(case.problem, solution, initial=case.ensemble)
+    except ValueError as error:
+        click.echo(f"Warning: the spectrum is left out. {error}", err=True)
+        return
+    click.echo(f"{report.title}\n\n{report['times']}\n")
+    folder.report("spectrum", report)
+    folder.figure("spectrum", plots.spectrum(report))
+
+
 def _formulations(case: Case, names: tuple[str, ...], inflation: float, folder: Folder) -> None:
     from .. import plots, studies
-    from ..studies._linearized import NotAvailable
 
     options: dict[str, Any] = {"formulations": names or None, "inflation": inflation, "executor": case.executor}
     try:

@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from .._problem import checks
+from .._basics import checks
 from .._version import VERSION
 from .command import usage_line
 
-_COMMANDS = ("demo", "init", "run", "plot", "compare", "index", "perturb")
+_COMMANDS = ("demo", "init", "run", "plot", "compare", "score", "index", "perturb")
 
 
 class _Commands(click.Group):

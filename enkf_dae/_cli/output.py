@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +17,11 @@ if TYPE_CHECKING:
 
     from ..studies import Report
 
-#: The files that `Folder.solution_figures` writes.
-FIGURES = ("estimate.png", "history.png")
-_INPUTS = "enkf_dae.inputs"
+#: The figures that `Folder.solution_figures` writes.
+FIGURES = ("estimate", "history")
+_INPUTS, _FORMATS, _DPI = "enkf_dae.inputs", "enkf_dae.formats", "enkf_dae.dpi"
+#: Sharp on a screen. The limits are where text can no longer be drawn, and where a bitmap takes about a gigabyte.
+_SCREEN_DPI, _DPI_RANGE = 110, (20, 1200)
 
 
 def protect(inputs: Iterable[Path]) -> None:
@@ -41,8 +43,27 @@ def absolute(context: click.Context, parameter: click.Parameter, path: Path | No
 
 
 def out_option(default: str) -> Any:
-    """Return the decorator for ``--out``."""
-    return click.option(
+    """Return the decorator for ``--out``, and for the figures' ``--format`` and ``--dpi``, which `Folder` reads."""
+
+    def keep(key: str) -> dict[str, Any]:
+        return {
+            "expose_value": False,
+            "show_default": True,
+            "callback": lambda context, _, value: context.meta.update({key: value}),
+        }
+
+    formats = click.option(
+        "--format",
+        type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+        multiple=True,
+        default=("png",),
+        help="The figures' file format; may be repeated.",
+        **keep(_FORMATS),
+    )
+    dpi = click.option(
+        "--dpi", type=click.IntRange(*_DPI_RANGE), default=_SCREEN_DPI, help="The figures' dots per inch.", **keep(_DPI)
+    )
+    out = click.option(
         "--out",
         type=click.Path(file_okay=False, path_type=Path),
         default=default,
@@ -50,6 +71,7 @@ def out_option(default: str) -> Any:
         show_default=True,
         help="Folder for the results.",
     )
+    return lambda command: out(formats(dpi(command)))
 
 
 class Folder:
@@ -60,6 +82,12 @@ class Folder:
         if not os.access(path, os.W_OK):
             raise PermissionError(f"The folder {path} cannot be written to. Choose another with --out.")
         self._path, self._names = path, list[str]()
+        chosen = click.get_current_context().meta
+        self._formats, self._dpi = dict.fromkeys(chosen[_FORMATS]), chosen[_DPI]
+
+    def figure_files(self, *names: str) -> list[str]:
+        """Return the names of the files that these figures are written to."""
+        return [f"{name}.{suffix}" for name in names for suffix in self._formats]
 
     def check(self, *names: str) -> None:
         """Raise unless these files can be written without loss of an input."""
@@ -77,7 +105,10 @@ class Folder:
     def figure(self, name: str, figure: Figure) -> None:
         from matplotlib import pyplot
 
-        figure.savefig(self.file(f"{name}.png"), dpi=110)
+        # Publishers refuse the Type 3 fonts that matplotlib would embed.
+        with pyplot.rc_context({"pdf.fonttype": 42}):
+            for file in self.figure_files(name):
+                figure.savefig(self.file(file), dpi=self._dpi)
         pyplot.close(figure)
 
     def report(self, name: str, report: Report) -> None:
@@ -113,6 +144,14 @@ def summarize(solution: Solution) -> None:
         f"  work            {solution.options['method']}: {stats.steps:,} steps, {stats.residuals:,} residuals, "
         f"{stats.forward_evaluations:,} forward evaluations, {stats.seconds:.2f} s"
     )
+    if "local_rtol" in solution.options:
+        click.echo(f"  rtol            {solution.options['rtol']:g}, locally {local_tolerance(solution.options)}")
+
+
+def local_tolerance(facts: Mapping[str, Any]) -> str | None:
+    """Return the relative tolerance that the integrator was given: the first, and the last if that differs."""
+    first, last = facts["local_rtol"], facts["final_local_rtol"]
+    return None if first is None else f"{first:.2g}" if first == last else f"{first:.2g} to {last:.2g}"
 
 
 def begin_stage(text: str) -> None:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from .._dynamics.system import FORMULATIONS
-from .._integrators.implicit import DAEMethod
-from .._integrators.registry import METHODS
+from .._basics.formulations import FORMULATIONS
+from .._stepping.registry import METHODS, takes_dae
+from ..studies._perturbation.index import run_sweep
+from ..studies._shared.linearized import NotAvailable
 from .cases import Case, case_options
 from .command import Command
 from .output import Folder, begin_stage, out_option, summarize
@@ -56,7 +57,7 @@ _SAVED_TIMES = 101
 )
 @click.option(
     "--method",
-    type=click.Choice([name for name, method in METHODS.items() if issubclass(method, DAEMethod)]),
+    type=click.Choice([name for name, make in METHODS.items() if takes_dae(make())]),
     default="ida",
     show_default=True,
 )
@@ -106,7 +107,6 @@ def _read(script: Path) -> dict[str, Any]:
 def _sweep(case: Case, names: list[str], options: dict[str, Any], folder: Folder) -> dict[str, dict[str, Any]]:
     """Run the sweep, and return the perturbation of each formulation that the bound is evaluated for."""
     from .. import plots
-    from ..studies._perturb_index import run_sweep
 
     begin_stage(f"Sweeping amplitude and frequency for {', '.join(names)}")
     report, typical = run_sweep(
@@ -130,7 +130,6 @@ def _solve(case: Case, name: str, options: dict[str, Any], folder: Folder) -> No
 
 def _bound(case: Case, name: str, options: dict[str, Any], folder: Folder) -> None:
     from .. import plots, studies
-    from ..studies._linearized import NotAvailable
 
     try:
         report = studies.gronwall_bound(case.problem, case.ensemble, case.t_final, formulation=name, **options)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
+from .._basics import checks
+from .._basics.checks import Array
 from .._files.arrays import read_array
-from .._problem import checks
-from .._problem.checks import Array
-from .._run.storage import load
+from .._run.solution import load
 from .command import Command
 from .output import FIGURES, Folder, out_option, protect, summarize
 
@@ -27,7 +27,7 @@ def plot(result: Path, truth: Path | None, grid: Path | None, out: Path) -> None
     vectors = [_vector(path, solution.ensemble.shape[2]) for path in (truth, grid)]
     protect(filter(None, [result, truth, grid]))
     folder = Folder(out)
-    folder.check(*FIGURES)
+    folder.check(*folder.figure_files(*FIGURES))
     summarize(solution)
     folder.solution_figures(solution, *vectors)
     folder.announce()

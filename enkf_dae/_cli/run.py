@@ -71,7 +71,8 @@ def run(
 
 def _folder(out: Path, checkpoint: Path | None) -> Folder:
     """Make the output folder, and check every file that will be written before any work is done."""
-    folder, names = Folder(out), [*_WRITERS, *FIGURES]
+    folder = Folder(out)
+    names = [*_WRITERS, *folder.figure_files(*FIGURES)]
     folder.check(*names)
     if checkpoint is not None:
         refuse_input(checkpoint, "Choose another checkpoint.")

@@ -1,5 +1,7 @@
 """Read one array from a NumPy, MATLAB, Matrix Market or text file."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from pathlib import Path

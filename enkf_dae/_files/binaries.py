@@ -1,5 +1,7 @@
 """Read NumPy and MATLAB files, without unpickling anything."""
 
+from __future__ import annotations
+
 import io
 import warnings
 from collections.abc import Iterator, Sequence

@@ -1,5 +1,7 @@
 """Turn the bytes of a text file into lines."""
 
+from __future__ import annotations
+
 import codecs
 import re
 

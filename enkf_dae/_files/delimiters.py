@@ -1,5 +1,7 @@
 """Split the lines of a text table into comments and rows of cells."""
 
+from __future__ import annotations
+
 import csv
 import re
 from collections.abc import Sequence

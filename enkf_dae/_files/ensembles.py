@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import checks
-from .._problem.checks import Array
-from .._problem.memory import require_memory
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.memory import require_memory
+from .._basics.rounding import EPS, SINGLE_PRECISION
 from .._problem.problem import Problem
 from .sections import Section
 
@@ -84,7 +85,7 @@ def _root(value: Any, size: int) -> Array:
     units = np.where(std > 0, std, 1.0)
     correlation = cov / units / units[:, None]
     values, vectors = np.linalg.eigh(correlation)
-    if np.abs(correlation - correlation.T).max() > 1e-6 or values[0] < -1e-6 * values[-1]:
+    if np.abs(correlation - correlation.T).max() > SINGLE_PRECISION or values[0] < -SINGLE_PRECISION * values[-1]:
         raise ValueError("cov must be symmetric and positive semi-definite.")
-    values[values < size * checks.EPS * values[-1]] = 0.0
+    values[values < size * EPS * values[-1]] = 0.0
     return (vectors * np.sqrt(values)) @ vectors.T * std

@@ -1,5 +1,7 @@
 """Tell the title and header of a text table from its data."""
 
+from __future__ import annotations
+
 import csv
 import re
 from collections import Counter

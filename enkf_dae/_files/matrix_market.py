@@ -4,6 +4,8 @@ SciPy's reader may stop silently at a character it does not know, which turns 1.
 into 1. So every entry is checked and written plainly before SciPy builds the matrix.
 """
 
+from __future__ import annotations
+
 import io
 import re
 from collections.abc import Sequence

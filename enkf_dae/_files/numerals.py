@@ -1,5 +1,7 @@
 """Decide what is a number, and convert cells of text to float64."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterable, Sequence

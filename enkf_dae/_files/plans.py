@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-from .._dynamics.flow import CLOSURES
-from .._integrators.protocol import Method
-from .._integrators.registry import METHODS
-from .._problem import checks
+from .._basics import checks
+from .._problem.closure import CLOSURES
 from .._run.solution import Solution
 from .._run.solve import Rule, iterate, solve
 from .._run.stopping import Budget, Discrepancy, SteadyState
+from .._stepping.registry import METHODS
+from ..integrators._base import Method, option_names
 from .sections import Section
 
-_SOLVE = ("t_final", "method", "rtol", "atol", "t_eval", "inflation", "multipliers")
+_SOLVE = ("t_final", "method", "rtol", "atol", "t_eval", "dense_output", "inflation", "multipliers")
 _ITERATE = ("steps", "dt", "keep_every")
 _SHARED = ("callback", "checkpoint")
 _BUDGETS = ("forward_evaluations", "seconds")
@@ -59,6 +59,7 @@ def _solve_options(section: Section) -> dict[str, Any]:
     with section.blame():
         for key, value in section.given("t_final", "rtol", "inflation").items():
             options[key] = checks.number(value, key, allow_zero=key == "inflation")
+        options |= {key: checks.flag(value, key) for key, value in section.given("dense_output").items()}
     if "method" in section:
         options["method"] = _method(section)
     if "multipliers" in section:
@@ -73,7 +74,7 @@ def _method(section: Section) -> Method:
     table.check_keys(table.values, required=["name"])
     with section.blame():
         kind = METHODS[checks.choice(table.values["name"], "method", METHODS)]
-    options = [option.name for option in fields(kind)]
+    options = option_names(kind())
     table.check_keys(["name", *options])
     with table.blame():
         return kind(**table.given(*options))

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import checks
-from .._problem.checks import Array
+from .._basics import checks
+from .._basics.checks import Array
+from .._problem.closure import closure_of
 from .._problem.constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
 from .._problem.problem import Problem
 from .._problem.start import checked_start
@@ -118,10 +119,10 @@ def _constraint(section: Section) -> Constraint:
 
 def _check_start(problem: Problem, ensemble: Array, plan: Plan) -> None:
     """Check the ensemble now, so that the cure can be given in the file's own terms."""
-    closure = plan.options.get("multipliers", "member")
+    closure = closure_of(plan.options.get("multipliers", "member"))
     try:
         with np.errstate(all="ignore"):
-            checked_start(problem, ensemble, feasible=isinstance(closure, str) and closure != "shared")
+            checked_start(problem, ensemble, closure.feasible_start)
     except ValueError as error:
         complaint, advice, _ = str(error).partition("Pass problem.project")
         if advice:

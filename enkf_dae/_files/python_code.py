@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .._problem import checks
+from .._basics import checks
 
 _LOADING = threading.RLock()
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._problem import checks
+from .._basics import checks
 from .arrays import read_array
 from .decoding import decode_lines
 from .python_code import Script, ScriptFunction

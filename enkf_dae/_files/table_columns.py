@@ -1,5 +1,7 @@
 """Choose the columns of a text table."""
 
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Sequence
 

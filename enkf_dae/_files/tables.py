@@ -1,5 +1,7 @@
 """Read CSV, TSV and whitespace tables."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""The problem layer: forward model, noise, constraints and every input check."""
+"""What the user states: model, data, noise and constraints, with their checks."""

@@ -2,39 +2,21 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from . import checks
-from .checks import Array
-
-
-class BadValue(Exception):
-    """A trial state, or a user's function at it, gave a value that cannot be used."""
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.errors import BadValue
 
 
 def blame(error: BaseException, name: str, member: int) -> None:
     """Note on a user's exception which member it came from."""
     error.add_note(f"{name} raised this for member {member}.")
-
-
-def release_frames(error: BaseException) -> None:
-    """Drop the variables of this package's finished frames from a traceback. The user's own stay.
-
-    They hold the integrator's arrays and the exception itself, in a cycle that only a full garbage
-    collection would free.
-    """
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        for ours in (frame, frame.f_back):
-            if ours is not None and ours.f_globals.get("__name__", "").startswith("enkf_dae."):
-                with suppress(RuntimeError):
-                    ours.clear()
 
 
 def call_on(fun: Callable[..., Any], name: str, member: int, *arguments: Array) -> Any:

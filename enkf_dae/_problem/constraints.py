@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import calls, checks
-from .checks import Array
+from .._basics import checks
+from .._basics.checks import Array
+from . import calls
 
 
 class LinearEquality:

@@ -2,58 +2,117 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import OrderedDict
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from . import calls, checks
-from .checks import Array
-from .frame import Frame
-from .parallel import Task, check_executor, run_blocks
-from .work import Stats
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.errors import OutOfBudget
+from .._basics.work import Stats
+from .._space import differences
+from .._space.frame import Frame
+from . import calls
+from .parallel import Task, run_blocks
+from .problem import Problem, weights_of
 
-if TYPE_CHECKING:
-    from .problem import Problem
-
-#: An output this large, and a million times its datum and its noise, is a simulator's failure flag.
-_FAILURE_FLAG = 1e15
-_CACHE_BYTES = 64_000_000
-_ENTRY_OVERHEAD = 250
+#: An output this large, and this many times its datum and its noise, is a simulator's failure flag.
+_FAILURE_FLAG, _FAILURE_RATIO = 1e15, 1e6
+#: The room for remembered outputs, and what Python adds to each entry.
+_CACHE_BYTES, _ENTRY_OVERHEAD = 64_000_000, 250
+#: However large they are, this many ensembles are remembered, which covers the trials of one step.
+_CACHED_ENSEMBLES = 8
 #: Beyond this many rows, looking each one up costs more than a vectorized model does.
 _LARGEST_CACHED_BATCH = 10_000
 
 
-class OutOfBudget(Exception):
-    """The next batch of model runs would exceed the budget."""
+def bind_model(problem: Problem, executor: Executor | None = None) -> Model:
+    """Return the problem's model, with fresh counters."""
+    checks.executor(executor)
+    if not problem.is_linear:
+        return CallableModel(problem, executor)
+    if executor is not None:
+        raise ValueError("executor has nothing to run: a linear model is applied once, to a basis. Leave it out.")
+    return LinearModel(problem)
 
 
-class Model:
-    """The forward model of a problem, bound to an executor and to counters.
+class Model(ABC):
+    """The forward model of a problem, with its weights and the counters of one run."""
 
-    Attributes
-    ----------
-    budget : float
-        The count of forward evaluations that may not be exceeded.
-    """
+    def __init__(self, problem: Problem) -> None:
+        weights = weights_of(problem)
+        self.problem, self.stats, self.noise, self.prior = problem, Stats(), weights.noise, weights.prior
+        #: The count of forward evaluations that may not be exceeded.
+        self.budget = np.inf
 
-    def __init__(self, problem: Problem, stats: Stats, executor: Executor | None = None) -> None:
-        check_executor(executor)
-        if executor is not None and problem.is_linear:
-            raise ValueError("executor has nothing to run: a linear model is applied once, to a basis. Leave it out.")
-        self.problem, self.stats, self.budget = problem, stats, np.inf
-        self._executor = executor
-        self._known: OrderedDict[bytes, Array] = OrderedDict()
-        self._size = problem.data.size
-        scale = np.maximum(np.abs(problem.data), problem._noise.std)
-        self._limit = np.maximum(_FAILURE_FLAG, 1e6 * scale)
-
+    @abstractmethod
     def __call__(self, u: Array) -> Array:
         """Return the outputs (..., J, K) at the members u (..., J, d), or raise BadValue."""
+
+    @abstractmethod
+    def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
+        """Return each member's derivative (J, r) of its outputs, summed with its `weights` (J, K)."""
+
+    @abstractmethod
+    def check_budget(self, evaluations: float) -> None:
+        """Raise if a budget of model runs would mean nothing."""
+
+    @abstractmethod
+    def jacobian_claims(self, u: Array, frame: Frame) -> Array | None:
+        """Return the derivatives (J, K, r) that the user supplies, if there are any to check."""
+
+    @contextmanager
+    def within_budget(self, evaluations: float, reserve: int) -> Iterator[None]:
+        """Raise OutOfBudget in time to leave `reserve` runs, for closing the run afterwards."""
+        self.budget = evaluations - reserve
+        try:
+            yield
+        finally:
+            self.budget = evaluations
+
+
+class LinearModel(Model):
+    """A matrix or an operator."""
+
+    def __call__(self, u: Array) -> Array:
+        rows = u.reshape(-1, u.shape[-1])
+        self.stats.forward_evaluations += len(rows)
+        product = np.asarray(self.problem.forward @ rows.T)
+        if product.dtype != np.float64 or not np.isfinite(product.sum()):
+            product = checks.finite_array(product, "forward @ ensemble")
+        return product.T.reshape(*u.shape[:-1], -1)
+
+    def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
+        try:
+            return frame.pull(np.asarray(self.problem.forward.T @ weights.T).T)
+        except (NotImplementedError, TypeError):
+            # An operator need not have a transpose.
+            return np.column_stack([weights @ self(frame.axes([k]))[0] for k in range(frame.rank)])
+
+    def check_budget(self, evaluations: float) -> None:
+        if np.isfinite(evaluations):
+            raise ValueError("A linear model is applied once, so it has no forward_evaluations to budget. Use seconds.")
+
+    def jacobian_claims(self, u: Array, frame: Frame) -> None:
+        return None
+
+
+class CallableModel(Model):
+    """A function, run here or on an executor."""
+
+    def __init__(self, problem: Problem, executor: Executor | None) -> None:
+        super().__init__(problem)
+        self._executor, self._size = executor, problem.data.size
+        self._known: OrderedDict[bytes, Array] = OrderedDict()
+        self._limit = np.maximum(_FAILURE_FLAG, _FAILURE_RATIO * np.maximum(np.abs(problem.data), self.noise.std))
+
+    def __call__(self, u: Array) -> Array:
         rows, count = u.reshape(-1, u.shape[-1]), u.shape[-2]
-        if self.problem.is_linear:
-            return self._apply_matrix(rows).reshape(*u.shape[:-1], -1)
         if self.problem.vectorized and len(rows) > _LARGEST_CACHED_BATCH:
             outputs = self._run(rows, np.arange(len(rows)) % count)
         else:
@@ -71,7 +130,7 @@ class Model:
         """Return each member's derivative (J, K, r) in `frame`, from `forward_jac` or by differences."""
         jac = self.problem.forward_jac
         if jac is None:
-            return frame.slopes(self, u)
+            return differences.slopes(frame, self, u)
         shape = (self._size, u.shape[1])
         result: list[Array] = []
         blocks = list(run_blocks(Task(jac, False), u, self._executor))
@@ -83,12 +142,14 @@ class Model:
                 raise error
         return calls.require_finite(np.array(result), "forward_jac")
 
-    def _apply_matrix(self, rows: Array) -> Array:
-        self.stats.forward_evaluations += len(rows)
-        product = np.asarray(self.problem.forward @ rows.T)
-        if product.dtype != np.float64 or not np.isfinite(product.sum()):
-            product = checks.finite_array(product, "forward @ ensemble")
-        return product.T
+    def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
+        return np.array([w @ self.jacobians(row[None], frame)[0] for w, row in zip(weights, u, strict=True)])
+
+    def check_budget(self, evaluations: float) -> None:
+        """Accept any budget."""
+
+    def jacobian_claims(self, u: Array, frame: Frame) -> Array | None:
+        return None if self.problem.forward_jac is None else self.jacobians(u, frame)
 
     def _run_new(self, rows: Array, count: int) -> Array:
         """Run the model on those rows that it has not seen lately."""
@@ -104,7 +165,7 @@ class Model:
             self._known.update(zip(new, self._run(rows[which], which % count), strict=True))
         outputs = np.array([self._known[key] for key in keys])
         entry = 8 * (rows.shape[1] + self._size) + _ENTRY_OVERHEAD
-        while len(self._known) > max(_CACHE_BYTES // entry, 8 * count):
+        while len(self._known) > max(_CACHE_BYTES // entry, _CACHED_ENSEMBLES * count):
             self._known.popitem(last=False)
         return outputs
 

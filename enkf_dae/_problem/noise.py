@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from . import checks
-from .checks import EPS, Array
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.rounding import EPS, SINGLE_PRECISION
 
+#: The rounding error that each entry adds to a pivot of Cholesky's method.
+_PIVOT_NOISE = 10 * EPS
 _ZERO_CURE = " To impose a value exactly, make it a constraint."
 
 
@@ -55,6 +59,14 @@ class Whitener:
         return scaled / self.std
 
 
+@dataclass(frozen=True)
+class Weights:
+    """The noise, and the Tikhonov prior with its mean, if there is one."""
+
+    noise: Whitener
+    prior: tuple[Array, Whitener] | None
+
+
 def _factorize(value: Any, size: int, prefix: str) -> tuple[Array, Array]:
     """Split a covariance into deviations and a correlation factor, so that units cannot hide a fault."""
     name = f"{prefix}_cov"
@@ -70,10 +82,10 @@ def _factorize(value: Any, size: int, prefix: str) -> tuple[Array, Array]:
         raise ValueError(f"{name} is not positive definite: {name}[{k}, {k}] is {cov[k, k]:g}.{_ZERO_CURE}")
     std = np.sqrt(variances)
     correlation = cov / std / std[:, None]
-    if np.abs(correlation - correlation.T).max() > 1e-6:
+    if np.abs(correlation - correlation.T).max() > SINGLE_PRECISION:
         raise ValueError(f"{name} is not symmetric; pass the covariance itself, not a factor of it.")
     factor, failed_at = linalg.lapack.dpotrf((correlation + correlation.T) / 2, lower=True, clean=True)
-    if failed_at or np.diag(factor).min() ** 2 < 10 * size * EPS:
+    if failed_at or np.diag(factor).min() ** 2 < _PIVOT_NOISE * size:
         raise ValueError(
             f"{name} is not positive definite. Remove entries that depend on the others, "
             "or add a small variance to its diagonal."

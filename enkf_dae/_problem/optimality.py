@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import checks
-from .calls import BadValue
-from .checks import Array
-from .frame import Frame
-from .model import Model
+from .._basics import checks
+from .._basics.algebra import along, combine
+from .._basics.checks import Array
+from .._basics.errors import BadValue
+from .._basics.rounding import ROUNDING
+from .._space.frame import Frame
+from .model import bind_model
 from .problem import Problem
-from .rows import Stack, along, combine
-from .work import Stats
+from .rows import Stack
 
 #: Unit normals with a smaller singular value repeat each other, to the accuracy of differences.
 _INDEPENDENT = 1e-8
@@ -44,7 +45,7 @@ def kkt_residuals(problem: Problem, members: Array, multipliers: Array | None, f
 def _scale(members: Array, first: Array) -> Array:
     """Return a typical size of each unknown, for difference steps. The members may have collapsed."""
     size = np.maximum(np.abs(members).max(axis=0), first.std(axis=0))
-    return np.where(size > 1e2 * checks.EPS * size.max(), size, max(size.max(), 1.0))
+    return np.where(size > ROUNDING * size.max(), size, max(size.max(), 1.0))
 
 
 def _best_forces(normals: Array, gradients: Array, scale: Array) -> Array:
@@ -58,16 +59,9 @@ def _best_forces(normals: Array, gradients: Array, scale: Array) -> Array:
 
 
 def _gradients(problem: Problem, u: Array, frame: Frame) -> Array:
-    model = Model(problem, Stats())
-    weights = problem._noise.precision(model(u) - problem.data)
-    if problem.is_linear:
-        try:
-            gradients = np.asarray(problem.forward.T @ weights.T).T
-        except (NotImplementedError, TypeError):
-            # An operator need not have a transpose.
-            gradients = np.column_stack([weights @ model(frame.axes([k]))[0] for k in range(frame.rank)])
-    else:
-        gradients = np.array([w @ model.jacobians(row[None], frame)[0] for w, row in zip(weights, u, strict=True)])
-    if problem._prior is not None and problem._prior_mean is not None:
-        gradients = gradients + problem._prior.precision(u - problem._prior_mean)
+    model = bind_model(problem)
+    gradients = model.gradients(u, model.noise.precision(model(u) - problem.data), frame)
+    if model.prior is not None:
+        mean, weights = model.prior
+        gradients = gradients + weights.precision(u - mean)
     return gradients

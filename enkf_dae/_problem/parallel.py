@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array
+from .._basics.checks import Array
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,6 @@ class Task:
                 raise
             return Outcome(results, interrupt)
         return Outcome(results)
-
-
-def check_executor(executor: Any) -> None:
-    if hasattr(executor, "get_executor"):
-        raise TypeError("executor is a Dask client; pass client.get_executor() instead.")
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
 
 
 def run_blocks(

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import checks, projection
-from .checks import Array
+from .._basics import checks
+from .._basics.checks import Array
+from .._space.frame import Frame, typical_spread
+from . import projection
 from .constraints import as_constraints, unknowns_of
-from .frame import Frame, typical_spread
-from .noise import Whitener
+from .noise import Weights, Whitener
 from .rows import Stack
 
 
@@ -80,15 +81,14 @@ class Problem:
         self.vectorized = checks.flag(vectorized, "vectorized")
         if self.is_linear:
             self._check_linear_model()
-        self._noise = Whitener(noise_std, noise_cov, self.data.size, "noise")
+        noise = Whitener(noise_std, noise_cov, self.data.size, "noise")
         self.constraints = as_constraints(constraint)
-        self._prior_mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
-        self.dimension = self._common_dimension()
-        self._prior = None
-        if self._prior_mean is not None:
-            self._prior = Whitener(prior_std, prior_cov, self._prior_mean.size, "prior")
-        elif prior_std is not None or prior_cov is not None:
+        mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
+        self.dimension = self._common_dimension(mean)
+        if mean is None and not (prior_std is None and prior_cov is None):
             raise ValueError("prior_std and prior_cov need prior_mean, a vector with one entry per unknown.")
+        prior = None if mean is None else (mean, Whitener(prior_std, prior_cov, mean.size, "prior"))
+        self._weights = Weights(noise, prior)
 
     def project(self, samples: ArrayLike, *, scale: ArrayLike | None = None) -> Array:
         """Return feasible members near `samples`.
@@ -148,12 +148,21 @@ class Problem:
         if self.forward_jac is not None or self.vectorized:
             raise ValueError("forward_jac and vectorized apply only to a callable forward; leave them out.")
 
-    def _common_dimension(self) -> int | None:
+    def _common_dimension(self, prior_mean: Array | None) -> int | None:
         claims = {f"constraint {i}": unknowns_of(c) for i, c in enumerate(self.constraints)}
         claims["forward"] = self.forward.shape[1] if self.is_linear else None
-        claims["prior_mean"] = None if self._prior_mean is None else self._prior_mean.size
+        claims["prior_mean"] = None if prior_mean is None else prior_mean.size
         known = {name: size for name, size in claims.items() if size is not None}
         if len(set(known.values())) > 1:
             sizes = ", ".join(f"{name} has {size}" for name, size in known.items())
             raise ValueError(f"The arguments disagree on the number of unknowns: {sizes}. Check their shapes.")
         return next(iter(known.values()), None)
+
+
+def weights_of(problem: Problem) -> Weights:
+    return problem._weights
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an enkf_dae.Problem, not {type(problem).__name__}.")

@@ -7,14 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from .checks import EPS, Array
+from .._basics.algebra import along, combine, gram
+from .._basics.checks import Array
+from .._basics.rounding import EPS
+from .._space.frame import Frame
 from .constraints import Constraint
-from .frame import Frame
-from .rows import LinearRows, Stack, along, combine, gram
+from .rows import LinearRows, Stack
 
+#: Newton's method gains only a digit in three steps where a gradient vanishes on the constraint.
 _ITERATIONS = 100
+#: A step that is a billionth of Newton's and still no better will not get better.
 _HALVINGS = 30
+#: Each retry starts a caught sample halfway nearer to a feasible member.
 _RETRIES = 6
+#: Unit normals with a smaller singular value, or a smaller eigenvalue of their Gram matrix, repeat each other.
+_REPEATED_PLANE, _REPEATED_NORMAL = 1e-13, 1e-14
+#: An unknown left with this share of its samples' range is fixed by the constraints, and with this, fixed at zero.
+_PINNED, _ZERO = 1e-13, 1e-15
 #: A value this small beside the terms that make it up counts as zero once it stops improving.
 _ACCEPTED = 1e-11
 
@@ -39,9 +48,9 @@ def project(constraints: Sequence[Constraint], samples: Array, scale: Array, ret
     if not met.all():
         raise Unmet(surface.complaint(x, int(np.argmin(met))))
     # An unknown that the constraints fix must not keep a spread made of rounding errors.
-    pinned = np.ptp(x, axis=0) <= 1e-13 * np.ptp(samples / scale, axis=0)
+    pinned = np.ptp(x, axis=0) <= _PINNED * np.ptp(samples / scale, axis=0)
     value = np.median(x[:, pinned], axis=0)
-    x[:, pinned] = np.where(np.abs(value) <= 1e-15 * np.ptp(samples / scale, axis=0)[pinned], 0.0, value)
+    x[:, pinned] = np.where(np.abs(value) <= _ZERO * np.ptp(samples / scale, axis=0)[pinned], 0.0, value)
     return frame.members(x)
 
 
@@ -57,7 +66,7 @@ class _Surface:
             norms = _norms(normals)
             self.normals = normals / norms[:, None]
             self.offset = np.concatenate([block.offset for block in self.flat]) / norms
-            self.inverse = np.linalg.pinv(self.normals, rtol=1e-13).T
+            self.inverse = np.linalg.pinv(self.normals, rtol=_REPEATED_PLANE).T
 
     def onto_plane(self, x: Array) -> Array:
         for _ in range(2 if self.flat else 0):
@@ -98,7 +107,7 @@ class _Surface:
         if self.flat:
             normals = normals - (normals @ self.normals.T) @ self.inverse
         sizes, vectors = np.linalg.eigh(gram(normals, normals))
-        weights = np.divide(along(vectors.mT, values), sizes, out=np.zeros_like(sizes), where=sizes > 1e-14)
+        weights = np.divide(along(vectors.mT, values), sizes, out=np.zeros_like(sizes), where=sizes > _REPEATED_NORMAL)
         return combine(along(vectors, weights), normals)
 
     def _search(

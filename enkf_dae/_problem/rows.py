@@ -11,11 +11,16 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from .._basics.checks import Array
+from .._basics.memory import require_memory
+from .._basics.rounding import EPS
+from .._space import differences
+from .._space.frame import Frame
 from . import calls
-from .checks import EPS, Array
 from .constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
-from .frame import Frame
-from .memory import require_memory
+
+#: The rounding error that each term of a sum adds to an entry of a transformed matrix.
+_ENTRY_NOISE = 10 * EPS
 
 
 class Rows(Protocol):
@@ -98,7 +103,7 @@ def _simplest(matrix: Array) -> Array:
     """Return the symmetric part of a matrix, or its diagonal alone if the rest is rounding error."""
     diagonal = matrix.diagonal().copy()
     sizes = np.sqrt(np.abs(diagonal))
-    if (np.abs(matrix - np.diag(diagonal)) <= 10 * len(matrix) * EPS * np.outer(sizes, sizes)).all():
+    if (np.abs(matrix - np.diag(diagonal)) <= _ENTRY_NOISE * len(matrix) * np.outer(sizes, sizes)).all():
         return diagonal
     return (matrix + matrix.T) / 2
 
@@ -106,11 +111,13 @@ def _simplest(matrix: Array) -> Array:
 class CallableRows:
     """A user's function, with finite differences for the derivatives that it lacks."""
 
-    def __init__(self, constraint: NonlinearEquality, frame: Frame, name: str, member: Array) -> None:
+    def __init__(
+        self, constraint: NonlinearEquality, frame: Frame, name: str, member: Array, noise: Array | float
+    ) -> None:
         self.constraint, self.frame, self.name = constraint, frame, name
         self.count = self._call(member[None], None).shape[1]
-        #: The rounding error of each value, once the size of its terms is known.
-        self.noise: Array | float = 0.0
+        #: The rounding error of each value, or zero if that is not known.
+        self.noise = noise
 
     def at_members(self, u: Array) -> Array:
         """Return the values (..., J, m) at members (..., J, d)."""
@@ -120,7 +127,7 @@ class CallableRows:
         """Return the normals in `frame` at members (J, d)."""
         jac, name = self.constraint.jac, f"{self.name}'s jac"
         if jac is None:
-            return frame.slopes(self.at_members, u, noise=self.noise)
+            return differences.slopes(frame, self.at_members, u, noise=self.noise)
         given = (calls.call_on(jac, name, j, member) for j, member in enumerate(u))
         return np.array([frame.pull(calls.returned_matrix(n, name, (self.count, u.shape[1]))) for n in given])
 
@@ -135,12 +142,12 @@ class CallableRows:
 
             return np.array([[one(j, unit) for unit in np.eye(self.count)] for j in range(len(u))])
         if self.constraint.jac is None:
-            return frame.curvatures(self.at_members, u, self.noise)
+            return differences.curvatures(frame, self.at_members, u, self.noise)
 
         def normals(stack: Array) -> Array:
             return np.array([self.normals_at(ensemble, frame).reshape(len(u), -1) for ensemble in stack])
 
-        return frame.slopes(normals, u).reshape(len(u), self.count, frame.rank, frame.rank)
+        return differences.slopes(frame, normals, u).reshape(len(u), self.count, frame.rank, frame.rank)
 
     def values(self, x: Array) -> Array:
         return self.at_members(self.frame.members(x))
@@ -172,17 +179,31 @@ class Stack:
         self.owners = np.repeat(np.arange(len(blocks)), [block.count for block in blocks]).astype(int)
 
     @classmethod
-    def of(cls, constraints: Sequence[Constraint], frame: Frame, member: Array) -> Stack:
-        """Write `constraints` in `frame`. Functions are tried on `member` to count their rows."""
+    def of(cls, constraints: Sequence[Constraint], frame: Frame, member: Array, noise: Sequence[Array] = ()) -> Stack:
+        """Write `constraints` in `frame`. Functions are tried on `member` to count their rows.
+
+        `noise` has the rounding errors of each constraint's values.
+        """
 
         def rows(index: int, constraint: Constraint) -> Rows:
             if isinstance(constraint, LinearEquality):
                 return LinearRows(constraint, frame)
             if isinstance(constraint, QuadraticEquality):
                 return QuadraticRow.of(constraint, frame)
-            return CallableRows(constraint, frame, f"constraint {index}", member)
+            return CallableRows(constraint, frame, f"constraint {index}", member, noise[index] if noise else 0.0)
 
         return cls([rows(index, constraint) for index, constraint in enumerate(constraints)])
+
+    @property
+    def differenced(self) -> np.ndarray:
+        """Whether each row's normal comes from differences."""
+        blocks = [isinstance(block, CallableRows) and block.constraint.jac is None for block in self.blocks]
+        return np.array(blocks, bool)[self.owners]
+
+    @property
+    def linear(self) -> np.ndarray:
+        """Whether each row is declared linear."""
+        return np.array([isinstance(block, LinearRows) for block in self.blocks], bool)[self.owners]
 
     def describe(self, row: int) -> str:
         """Name a row for a message."""
@@ -208,30 +229,3 @@ def _join(parts: list[Array], empty_shape: tuple[int, ...]) -> Array:
     if not parts:
         return np.zeros(empty_shape)
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-
-
-def along(normals: Array, v: Array) -> Array:
-    """Return ``N_j v_j`` (J, m) for every member."""
-    return np.vecdot(normals, v[:, None])
-
-
-def combine(weights: Array, normals: Array) -> Array:
-    """Return ``N_jᵀ w_j`` (J, r) for every member. One row of weights may serve all members."""
-    if normals.shape[1] == 1:
-        return weights * normals[:, 0]
-    return (weights[:, None] @ normals)[:, 0]
-
-
-def gram(left: Array, right: Array) -> Array:
-    """Return ``L_j R_jᵀ`` (J, m, m) for every member."""
-    return np.vecdot(left[:, :, None], right[:, None])
-
-
-def solve_each(matrices: Array, right: Array) -> Array:
-    """Solve (J, m, m) systems for (J, m) vectors. A singular system gives NaN or inf."""
-    if right.shape[1] == 1:
-        return right / matrices[:, 0]
-    try:
-        return np.linalg.solve(matrices, right[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)

@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, projection
-from .checks import EPS, Array
-from .frame import typical_spread
-from .problem import Problem
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.rounding import ROUNDING, SINGLE_PRECISION
+from .._space.frame import typical_spread
+from .._space.span import require_spread
+from . import projection
+from .problem import Problem, require_problem
+
+#: A start is corrected in silence by at most this share of its spread, which leaves its covariance as it was.
+_LARGEST_MOVE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,7 @@ class Start:
 
 def checked_start(problem: Any, ensemble: Any, feasible: bool) -> Start:
     """Validate `ensemble`. With `feasible`, every member must satisfy the constraints."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an enkf_dae.Problem, not {type(problem).__name__}.")
+    require_problem(problem)
     u = checks.members(ensemble, "ensemble", problem.dimension)
     if len(u) < 2:
         raise ValueError("ensemble has one member, but a covariance needs at least two. Draw more samples.")
@@ -40,18 +45,10 @@ def checked_start(problem: Any, ensemble: Any, feasible: bool) -> Start:
     return Start(u, _polished(problem, u) if feasible and problem.constraints else u)
 
 
-def require_spread(has_spread: bool) -> None:
-    if not has_spread:
-        raise ValueError(
-            "The members of ensemble are identical, to rounding error, so nothing can move. "
-            "Draw them at random around your first guess. If you did, the constraints leave only isolated points."
-        )
-
-
 def allowed_move(u: Array) -> Array:
     """Return how far each unknown may be off the constraints: single precision, but not its spread."""
     size = np.abs(u).max(axis=0)
-    return np.maximum(np.minimum(1e-6 * size, 1e-3 * typical_spread(u)), 100 * EPS * size)
+    return np.maximum(np.minimum(SINGLE_PRECISION * size, _LARGEST_MOVE * typical_spread(u)), ROUNDING * size)
 
 
 def _polished(problem: Problem, u: Array) -> Array:
@@ -65,7 +62,7 @@ def _polished(problem: Problem, u: Array) -> Array:
     size = np.abs(u).max(axis=0)
     # An unknown that the constraints fix, even at zero, may carry the rounding errors of the others.
     pinned = (polished == polished[0]).all(axis=0)
-    allowed = np.where(pinned, np.maximum(1e-6 * size, 100 * EPS * size.max()), allowed_move(u))
+    allowed = np.where(pinned, np.maximum(SINGLE_PRECISION * size, ROUNDING * size.max()), allowed_move(u))
     excess = (np.abs(polished - u) > allowed).any(axis=1)
     if excess.any():
         j = int(np.argmax(excess))

@@ -6,27 +6,45 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._dynamics.flow import Flow
-from .._dynamics.forcing import Forcing
-from .._integrators.protocol import Leg, State, Step, StepFailure
-from .._problem.calls import BadValue, release_frames
-from .._problem.model import OutOfBudget
-from .crossing import locate
+from .._basics.checks import Array
+from .._basics.errors import BadValue, OutOfBudget, release_frames
+from .._flow.clock import Clock
+from .._flow.flow import Flow, Point
+from .._flow.forcing import Forcing
+from .._stepping.protocol import Leg, State, Step
+from ..integrators._base import StepFailure
+from .crossing import Crossing, Crossings, Stride
 from .guard import Failure, Guard
 from .progress import progress_bar
 from .record import Record, Snapshot
+from .rest import Rest
 from .settings import Settings
 from .solution import Solution
-from .stopping import Rest, StepInfo
-from .tolerance import Tolerance
+from .stopping import StepInfo
 
 Ending = tuple[str, str]
 
+#: A step must multiply t by more than this, or it has only moved within the rounding error of t.
+_ADVANCE = 1 + 1e-15
 _OUT_OF_BUDGET = "budget", "The budget of forward evaluations is spent"
+
+
+class Origin(NamedTuple):
+    """Where a run begins, with the multipliers there if they are not the flow's own."""
+
+    t: float
+    point: Point
+    multipliers: Array | None = None
+
+    @classmethod
+    def of(cls, flow: Flow, saved: Solution) -> Origin:
+        t = float(saved.t[-1])
+        return cls(t, flow.at(flow.span.coordinates(saved.ensemble[-1])) if t > 0 else flow.first)
 
 
 class Run:
@@ -36,21 +54,32 @@ class Run:
     before it is recorded. So a run can be closed at any moment, by a failure or by Ctrl-C.
     """
 
-    _last: Snapshot
-    #: The integrator's own state at that time, and whether `_last` is already projected and exact.
-    _state: State
-    _settled: bool
-
-    def __init__(self, flow: Flow, settings: Settings, record: Record, saved: Solution | None) -> None:
-        self._flow, self._settings, self._record = flow, settings, record
-        self._method, self._rules = settings.method, settings.rules
-        self._forcing = None if settings.perturbation is None else Forcing(settings.perturbation, flow)
-        self._guard = Guard(flow, settings.method, settings.rtol, self._forcing is not None)
-        self._tolerance = Tolerance(flow, settings.method, settings.rtol, settings.atol)
+    def __init__(
+        self,
+        flow: Flow,
+        settings: Settings,
+        record: Record,
+        origin: Origin | None = None,
+        forcing: Forcing | None = None,
+    ) -> None:
+        self._flow, self._settings, self._record, self._forcing = flow, settings, record, forcing
+        self._stepper, self._rules, rtol = settings.stepper, settings.rules, settings.request.rtol
+        self._guard = Guard(flow, self._stepper, rtol, forcing is not None)
+        self._schedule = self._stepper.schedule(flow, settings.request)
+        self._crossings = Crossings(self._rules, Clock(flow.tau), rtol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
         self._ending: Ending | None = None
         self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
-        self._begin(saved)
+        t, point, multipliers = origin or Origin(0.0, flow.first)
+        self._last = record.snapshot(t, point.x, point, multipliers, flow.rows.drift(point.x))
+        #: The integrator's own state at that time, and whether `_last` is already projected and exact.
+        self._state: State = point.x, multipliers
+        self._settled = True
+        if not record.rows:
+            record.rows.append(self._last.row)
+        if t in settings.t_eval and not any(output.t == t for output in record.outputs):
+            record.add_output(self._last)
+        self._crossings.start(t, partial(flow.span.frame.members, point.x))
 
     def execute(self) -> Solution:
         """Run to the end. An exception from a user's code passes through, with the run as `.solution`."""
@@ -69,51 +98,35 @@ class Run:
 
     def accept(self, step: Step) -> bool:
         """Take a step from the integrator, and tell whether it should go on."""
-        if not (step.t > self._last.t * (1 + 1e-15) or step.t == self._settings.t_final):
+        if not (step.t > self._last.t * _ADVANCE or step.t == self._settings.t_final):
             raise StepFailure("the step fell to the rounding error of time.")
         self._flow.stats.steps += 1
         x, multipliers = step.state
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
         seen = self._record.snapshot(step.t, x, step.nearby, multipliers, drift)
-        crossing = self._discrepancy_crossing(step, seen)
-        if crossing is not None or step.t == self._settings.t_final:
-            seen = crossing or self._settle(step.t, step.state)
-        self._emit_outputs(step, seen)
-        self._record.rows.append(seen.row)
-        self._last, self._state = seen, step.state
-        self._settled = crossing is not None or step.t == self._settings.t_final
+        settle = cache(lambda t: self._settle(t, self._state_at(step, t)))
+        crossing = self._crossings.first(self._stride(step, seen, settle)) if self._crossings else None
+        settled = crossing is not None or step.t == self._settings.t_final
+        if settled:
+            seen = settle(step.t if crossing is None else crossing.t)
+        self._keep(step, seen)
+        self._last, self._state, self._settled = seen, step.state, settled
         self._advance_bar(seen.t, seen.row.misfit)
-        self._ending = self._reason_to_stop(seen, crossing is not None)
+        self._ending = self._reason_to_stop(seen, crossing)
         self._write_checkpoint()
-        return self._ending is None and not self._tolerance.needs_restart(step.t, step.nearby, drift_share)
+        return self._ending is None and not self._schedule.needs_restart(step.t, step.nearby, drift_share)
 
     def reject(self, error: BadValue) -> None:
         """Note that the integrator tried an unusable state."""
         self._guard.reject(self._last.t, error)
 
-    def _begin(self, saved: Solution | None) -> None:
-        """Take the start, or the end of a saved run, as the latest state."""
-        flow, t, point = self._flow, 0.0, self._flow.first
-        if saved is not None and saved.t[-1] > 0:
-            t, x = float(saved.t[-1]), flow.span.coordinates(saved.ensemble[-1])
-            point = flow.at(x)
-        multipliers = None
-        if self._forcing is not None:
-            point, multipliers = self._method._perturbed_start(self._forcing, flow)
-        self._state = point.x, multipliers
-        self._last = self._record.snapshot(t, point.x, point, multipliers, flow.rows.drift(point.x))
-        self._settled = True
-        if not self._record.rows:
-            self._record.rows.append(self._last.row)
-        if t in self._settings.t_eval and not any(output.t == t for output in self._record.outputs):
-            self._record.add_output(self._last)
-
     def _integrate(self) -> Ending:
         try:
             self._ending = self._reason_not_to_start()
             self._write_checkpoint()
-            with suppress(OutOfBudget), self._flow.within_budget(self._rules.evaluations):
+            reserve = len(self._last.x) * self._flow.data.runs_per_member
+            with suppress(OutOfBudget), self._flow.model.within_budget(self._rules.evaluations, reserve):
                 self._march()
             status, reason = self._ending or _OUT_OF_BUDGET
             with suppress(OutOfBudget):
@@ -132,9 +145,11 @@ class Run:
             if not self._settled:
                 self._flow.stats.restarts += 1
             start = self._last.point if self._settled else self._flow.at(self._state[0])
-            rtol, atol = self._tolerance.local(start)
+            rtol, atol = self._schedule.local(start)
+            if self._stepper.adaptive:
+                self._record.note_tolerances(rtol, atol)
             leg = Leg(self._flow, self._last.t, start, self._settings.t_final, rtol, atol, self._forcing)
-            self._method._march(leg, self)
+            self._stepper.march(leg, self)
 
     def _reason_not_to_start(self) -> Ending | None:
         flow, last = self._flow, self._last
@@ -145,16 +160,18 @@ class Run:
             for t in np.union1d(self._settings.t_eval[self._settings.t_eval > 0], self._settings.t_final):
                 self._last = replace(last, row=last.row._replace(t=float(t)))
                 self._record.add_output(self._last)
+            if self._record.path is not None:
+                self._record.path.add(self._last.t, Clock(flow.tau), lambda t: last.x)
             return "immobile", (
                 f"Nothing can move: the ensemble spans {flow.span.frame.rank} direction(s), and "
                 f"{flow.rows.count} independent nonlinear constraint(s) use them all. Add members."
             )
         return ("finished", "Reached the final time") if last.t >= self._settings.t_final else None
 
-    def _reason_to_stop(self, seen: Snapshot, crossed: bool) -> Ending | None:
+    def _reason_to_stop(self, seen: Snapshot, crossing: Crossing | None) -> Ending | None:
         asked = self._settings.callback is not None and self._settings.callback(self._info(seen))
-        if crossed:
-            return "discrepancy", "The misfit fell to the discrepancy level"
+        if crossing is not None:
+            return crossing.status, crossing.reason
         if self._rest is not None and self._rest(seen.t, seen.x):
             return "steady", "The ensemble came to rest"
         if seen.t == self._settings.t_final:
@@ -163,11 +180,11 @@ class Run:
             return "callback", "The callback stopped the run"
         if time.perf_counter() - self._record.started >= self._rules.seconds:
             return "budget", "The budget of wall time is spent"
-        if self._flow.stats.steps >= self._method.max_steps:
+        if self._flow.stats.steps >= self._stepper.method.max_steps:
             raise Failure(
                 "step_limit",
-                f"{self._method.max_steps:,} steps reached only t = {seen.t:.6g}. With inflation the flow is stiff: "
-                "use 'ida'. With a noisy model, loosen rtol. Otherwise raise the method's max_steps.",
+                f"{self._stepper.method.max_steps:,} steps reached only t = {seen.t:.6g}. With inflation the flow is "
+                "stiff: use 'ida'. With a noisy model, loosen rtol. Otherwise raise the method's max_steps.",
             )
         self._guard.require_progress(seen.t)
         return None
@@ -179,9 +196,8 @@ class Run:
             message += f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
         if status == "finished" and self._rest is not None:
             message += " The ensemble had not come to rest."
-        if status == "steady" and self._rest is not None:
-            message += self._rest.caveats(self._last.x)
-        return message + self._guard.caveats()
+        caveats = self._rest.caveats(self._last.x) if status == "steady" and self._rest is not None else []
+        return " ".join([message, *caveats, *self._guard.caveats(), *self._stepper.caveats()])
 
     def _info(self, seen: Snapshot) -> StepInfo:
         row, stats = seen.row, self._record.stats()
@@ -195,15 +211,19 @@ class Run:
             _members=partial(self._flow.span.frame.members, seen.x),
         )
 
-    def _settle(self, t: float, state: State) -> Snapshot:
-        """Make a state fit to return: project it, and evaluate the flow exactly there."""
-        rows, (x, multipliers) = self._flow.rows, state
-        projected = rows.project(x) if self._method._projects else x
+    def _projected(self, t: float, x: Array) -> Array:
+        projected = self._flow.rows.project(x) if self._stepper.projects else x
         if projected is None:
             raise Failure(
                 "inaccurate",
                 f"The state at t = {t:.6g} is too far off the constraints to project. Take shorter steps.",
             )
+        return projected
+
+    def _settle(self, t: float, state: State) -> Snapshot:
+        """Make a state fit to return: project it, and evaluate the flow exactly there."""
+        rows, (x, multipliers) = self._flow.rows, state
+        projected = self._projected(t, x)
         point = self._flow.at(projected)
         self._guard.inspect(t, projected, point)
         return self._record.snapshot(t, projected, point, multipliers, rows.drift(x))
@@ -212,28 +232,27 @@ class Run:
         if not self._settled:
             self._last, self._settled = self._settle(self._last.t, self._state), True
 
-    def _emit_outputs(self, step: Step, end: Snapshot) -> None:
-        """Record the requested times in this step. A final one is added when the run is closed."""
+    def _keep(self, step: Step, end: Snapshot) -> None:
+        """Record a step up to `end`. An output at the final time is added when the run is closed."""
         times = self._settings.t_eval
         for t in times[times.searchsorted(self._last.t, "right") : times.searchsorted(end.t, "right")]:
             if t != self._settings.t_final:
                 self._record.add_output(self._settle(t, self._state_at(step, t)))
+        if self._record.path is not None:
+            self._record.path.add(end.t, step.clock, partial(self._coordinates, step))
+        self._record.rows.append(end.row)
 
     def _state_at(self, step: Step, t: float) -> State:
         return step.state if t == step.t or step.interpolate is None else step.interpolate(t)
 
-    def _discrepancy_crossing(self, step: Step, seen: Snapshot) -> Snapshot | None:
-        """Return the state in this step at which the misfit falls to the level, if it does."""
-        level = self._rules.level
-        # The history's misfit is accurate only to the tolerance, so a near miss is checked exactly too.
-        if level is None or seen.row.misfit > level * (1 + 100 * self._settings.rtol):
-            return None
-        end = self._settle(step.t, step.state)
-        if end.row.misfit > level:
-            return None
-        if step.interpolate is None:
-            return end
-        return locate(level, self._last, end, lambda t: self._settle(t, self._state_at(step, t)), self._settings.rtol)
+    def _coordinates(self, step: Step, t: float) -> Array:
+        return self._projected(t, self._state_at(step, t)[0])
+
+    def _stride(self, step: Step, seen: Snapshot, settle: Callable[[float], Snapshot]) -> Stride:
+        def members(t: float) -> Array:
+            return self._flow.span.frame.members(self._coordinates(step, t))
+
+        return Stride(self._last, seen, step.interpolate is not None, members, lambda t: settle(t).row.misfit)
 
     def _write_checkpoint(self) -> None:
         if self._settings.checkpoint is not None and self._ending is None:
@@ -248,7 +267,7 @@ class Run:
     def _so_far(self, status: str, message: str) -> Solution:
         """Return the run up to the latest state, without running the model, which may be what failed."""
         last = self._last
-        if not self._settled and self._method._projects:
+        if not self._settled and self._stepper.projects:
             with suppress(Exception):
                 x = self._flow.rows.project(last.x)
                 last = last if x is None else replace(last, x=x)

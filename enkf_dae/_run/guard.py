@@ -6,13 +6,13 @@ from collections import deque
 
 import numpy as np
 
-from .._dynamics.clock import Clock
-from .._dynamics.flow import Flow, Point
-from .._dynamics.health import multiplier_uncertainty, relative_drift
-from .._integrators.implicit import DAEMethod
-from .._integrators.protocol import AdaptiveMethod, Method
-from .._problem.calls import BadValue
-from .._problem.checks import Array
+from .._basics.checks import Array
+from .._basics.errors import BadValue
+from .._basics.rounding import CLEAR
+from .._flow.clock import Clock
+from .._flow.flow import Flow, Point
+from .._stepping.protocol import Stepper
+from .health import multiplier_uncertainty, relative_drift
 
 #: The largest rounding error in a multiplier, and the largest drift in spreads, of a trusted state.
 _UNCERTAINTY, _DRIFT = 1e-3, 3e-2
@@ -20,8 +20,12 @@ _UNCERTAINTY, _DRIFT = 1e-3, 3e-2
 _PER_RTOL = 3e3
 #: This many bad values within this much log time mean that shorter steps will not get past them.
 _PERSISTENT, _PROGRESS = 25, 1e-3
-#: The share of its step limit that an implicit method may spend on one unit of log time.
-_STALL = 0.04
+#: The share of its step limit that an implicit method may spend on one unit of log time, and the least count.
+_STALL, _LEAST_PATIENCE = 0.04, 1e3
+#: The multipliers are expected to be accurate to this many rtol, so only a larger rounding error is news.
+_MULTIPLIER_RTOLS = 1e3
+#: A bad value is blamed for a failure that follows within this many steps.
+_RECENT = 10
 _SMOOTHNESS = "Check that the model and the constraints are smooth, and accurate well beyond the tolerance."
 
 
@@ -32,12 +36,12 @@ class Failure(Exception):
 class Guard:
     """Checks each state, and keeps track of the trial states that were unusable."""
 
-    def __init__(self, flow: Flow, method: Method, rtol: float, perturbed: bool) -> None:
+    def __init__(self, flow: Flow, stepper: Stepper, rtol: float, perturbed: bool) -> None:
         self._flow, self._perturbed, self._clock = flow, perturbed, Clock(flow.tau)
-        self._rtol, self._controlled = rtol, method._controls_drift
-        self._advice = _SMOOTHNESS if isinstance(method, AdaptiveMethod) else ""
-        stalls = isinstance(method, DAEMethod) and self._controlled and not perturbed
-        self._patience = max(_STALL * method.max_steps, 1e3) if stalls else np.inf
+        self._rtol, self._controlled = rtol, stepper.controls_drift
+        self._advice = _SMOOTHNESS if stepper.adaptive else ""
+        stalls = stepper.can_stall and not perturbed
+        self._patience = max(_STALL * stepper.method.max_steps, _LEAST_PATIENCE) if stalls else np.inf
         self._milestone = -np.inf, 0
         self._rejected: deque[float] = deque(maxlen=_PERSISTENT)
         self._complaint, self._complaint_step = "", 0
@@ -83,14 +87,14 @@ class Guard:
                 "Loosen rtol, give forward_jac or a prior, stop earlier, or raise the method's max_steps.",
             )
 
-    def caveats(self) -> str:
+    def caveats(self) -> list[str]:
         """Return sentences on whatever keeps a successful run from the accuracy that was asked for."""
-        text = ""
-        if self._uncertainty > 1e3 * self._rtol:
-            text += f" Rounding limits the multipliers to a relative accuracy of {self._uncertainty:.0e}."
+        caveats = []
+        if self._uncertainty > _MULTIPLIER_RTOLS * self._rtol:
+            caveats.append(f"Rounding limits the multipliers to a relative accuracy of {self._uncertainty:.0e}.")
         if self._largest_drift > _PER_RTOL * self._rtol and not self._controlled:
-            text += f" The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol."
-        return text
+            caveats.append(f"The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol.")
+        return caveats
 
     def reject(self, t: float, error: BadValue) -> None:
         """Note an unusable trial state after the time t, and raise Failure if they persist."""
@@ -102,7 +106,7 @@ class Guard:
 
     def explain(self, t: float, reason: str) -> Failure:
         """Name the cause of an integrator's failure: a recent bad value, if there was one."""
-        if self._complaint and self._flow.stats.steps - self._complaint_step <= 10:
+        if self._complaint and self._flow.stats.steps - self._complaint_step <= _RECENT:
             return self.bad_value(t, self._complaint)
         return Failure("step_failed", f"The integrator stopped at t = {t:.6g}: {reason} {self._advice}".rstrip())
 
@@ -132,7 +136,7 @@ class Guard:
 
     def _require_small_drift(self, t: float, drifts: Array) -> None:
         # The relative error in λ is a fraction of the relative drift.
-        allowed = min(_DRIFT, max(_PER_RTOL * self._rtol, 1e3 * self._uncertainty)) if self._controlled else _DRIFT
+        allowed = min(_DRIFT, max(_PER_RTOL * self._rtol, CLEAR * self._uncertainty)) if self._controlled else _DRIFT
         self._largest_drift = max(self._largest_drift, float(drifts.max()))
         self.drift_share = float(drifts.max()) / allowed
         if not self.drift_share <= 1:

@@ -4,48 +4,85 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from .._dynamics.flow import Flow
-from .._problem.calls import BadValue
+from .._basics import checks
+from .._basics.errors import BadValue
+from .._problem.problem import Problem
+from .._setup.setup import Setup
+from ..integrators._base import Method
 from .checkpoint import CheckpointRecord
-from .driver import Run
+from .driver import Origin, Run
+from .identity import digests
 from .record import Record
 from .settings import Settings
 from .solution import IntegrationError, Solution
+from .threads import blas_threads
 
 
-def launch(prepare: Callable[[], tuple[Flow, Settings]]) -> Solution:
-    """Check the inputs by calling `prepare`, and run."""
-    started = time.perf_counter()
-    # Trial steps may overflow or leave a model's domain. The values are checked, so warnings add nothing.
-    with np.errstate(all="ignore"):
-        flow, settings = prepare()
-        solution = _run(flow, settings, started)
+def launch(
+    problem: Problem,
+    ensemble: Any,
+    method: Method,
+    t_final: Any,
+    *,
+    inflation: Any = 0.0,
+    multipliers: Any = "member",
+    executor: Executor | None = None,
+    on_failure: Any = "raise",
+    **options: Any,
+) -> Solution:
+    """Check the arguments of `solve` or `iterate`, and run. `options` are those of `Settings.checked`."""
+    started, raises = time.perf_counter(), raises_on_failure(on_failure)
+    with running(problem, ensemble):
+        setup = Setup(problem, ensemble, inflation=inflation, multipliers=multipliers, executor=executor)
+        solution = _run(setup, Settings.checked(setup, method, t_final, **options), started)
+    return deliver(solution, raises)
+
+
+def raises_on_failure(on_failure: Any) -> bool:
+    return checks.choice(on_failure, "on_failure", ("raise", "return")) == "raise"
+
+
+@contextmanager
+def running(problem: Problem, ensemble: Any) -> Iterator[None]:
+    """Trial steps may overflow or leave a model's domain. The values are checked, so warnings add nothing."""
+    with blas_threads(problem, ensemble), np.errstate(all="ignore"):
+        yield
+
+
+def deliver(solution: Solution, raises: bool) -> Solution:
     if solution.status == "immobile":
-        warnings.warn(solution.message, stacklevel=3)
-    if settings.raises and not solution.success:
+        warnings.warn(solution.message, stacklevel=4)
+    if raises and not solution.success:
         raise IntegrationError(solution)
     return solution
 
 
-def _run(flow: Flow, settings: Settings, started: float) -> Solution:
-    options, checkpoint = settings.describe(flow), settings.checkpoint
-    saved = None if checkpoint is None else checkpoint.read(flow, options)
+def _run(setup: Setup, settings: Settings, started: float) -> Solution:
+    options, checkpoint = settings.describe(setup), settings.checkpoint
+    if checkpoint is None:
+        flow = setup.flow()
+        return Run(flow, settings, Record(flow, options, settings.stepper, started)).execute()
+    events = settings.rules.events
+    saved = checkpoint.read(setup, options, events)
     if saved is not None:
         kept = _reusable_outputs(saved, settings)
         if _is_complete(saved, settings):
             return saved
-    flow.begin()
-    record = (Record if checkpoint is None else CheckpointRecord)(flow, options, started)
-    if checkpoint is None or saved is None or saved.status == "immobile":
-        return Run(flow, settings, record, None).execute()
+    flow = setup.flow()
+    record = CheckpointRecord(flow, options, settings.stepper, started, digests(setup), events)
+    if saved is None or saved.status == "immobile":
+        return Run(flow, settings, record).execute()
     checkpoint.check_start(flow, saved)
     record.resume(saved, kept)
     try:
-        run = Run(flow, settings, record, saved)
+        run = Run(flow, settings, record, Origin.of(flow, saved))
     except BadValue as error:
         raise ValueError(f"At the state in the checkpoint, {error}. Mend the model before resuming.") from None
     return run.execute()
@@ -55,7 +92,7 @@ def _is_complete(saved: Solution, settings: Settings) -> bool:
     """Tell whether the same call has nothing left to do."""
     if saved.status in ("finished", "immobile"):
         return bool(saved.t[-1] == settings.t_final)
-    return saved.status in ("discrepancy", "steady")
+    return saved.status in ("discrepancy", "steady", "event")
 
 
 def _reusable_outputs(saved: Solution, settings: Settings) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._dynamics.clock import Clock
+from .._flow.clock import Clock
 
 
 @contextmanager

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._dynamics.data import CallableFit
-from .._dynamics.flow import Flow, Point
-from .._problem.checks import EPS, Array
-from .._problem.work import Stats
-from .solution import History, Prediction, Solution
-from .storage import library_versions
+from .._basics.checks import Array
+from .._basics.rounding import ROUNDING
+from .._basics.work import Stats
+from .._flow.flow import Flow, Point
+from .._stepping.protocol import Stepper
+from .dense import PathRecorder
+from .solution import History, Prediction, Solution, path_of
+from .versions import library_versions
+
+#: A start that was moved by fewer spreads than this was moved by the rounding of its coordinates alone.
+_UNMOVED = 1e-12
 
 
 class Row(NamedTuple):
@@ -57,13 +62,13 @@ class Output(NamedTuple):
 class Record:
     """What a run has produced so far."""
 
-    def __init__(self, flow: Flow, options: dict[str, Any], started: float) -> None:
-        self._flow, self._options, self.started = flow, options, started
+    def __init__(self, flow: Flow, options: dict[str, Any], stepper: Stepper, started: float) -> None:
+        self._flow, self._options, self._stepper, self.started = flow, dict(options), stepper, started
         self._gram = flow.span.frame.basis @ flow.span.frame.basis.T
         self._earlier = Stats()
         self.outputs: list[Output] = []
         self.rows: list[Row] = []
-        self.identity: dict[str, Any] = {}
+        self.path = PathRecorder(flow.span) if options["dense_output"] else None
 
     def snapshot(self, t: float, x: Array, point: Point, multipliers: Array | None, drift: float) -> Snapshot:
         """Describe a state. Without `multipliers`, they are computed from `point`."""
@@ -80,6 +85,12 @@ class Record:
             float(reported.var(axis=0).sum()),
         )
         return Snapshot(x, point, reported, row)
+
+    def note_tolerances(self, rtol: float, atol: Array | float) -> None:
+        """Keep the first and the latest tolerances that the integrator was given."""
+        for name, value in (("rtol", rtol), ("atol", np.max(atol))):
+            self._options.setdefault(f"local_{name}", float(value))
+            self._options[f"final_local_{name}"] = float(value)
 
     def add_output(self, snapshot: Snapshot) -> None:
         self.outputs.append(self._output(snapshot))
@@ -99,6 +110,9 @@ class Record:
             for i in np.flatnonzero(kept)
         ]
         self._earlier = saved.stats
+        self._options |= {name: value for name, value in saved.options.items() if "local_" in name}
+        if self.path is not None and (path := path_of(saved)) is not None:
+            self.path.resume(path)
 
     def solution(self, last: Snapshot, status: str, message: str) -> Solution:
         """Return the run up to `last`, which becomes the final row."""
@@ -120,13 +134,17 @@ class Record:
             stats=self.stats(),
             options=dict(self._options),
             versions=dict(library_versions()),
-            _identity=self.identity,
+            _path=None if self.path is None else self.path.until(last.t),
         )
 
     def stats(self) -> Stats:
         """Return the work so far, that of earlier parts included."""
         now = replace(self._flow.stats, seconds=time.perf_counter() - self.started)
-        return Stats(**{name: count + getattr(self._earlier, name) for name, count in asdict(now).items()})
+        for name, earlier in vars(self._earlier).items():
+            setattr(
+                now, name, None if earlier is None or name in self._stepper.untold else getattr(now, name) + earlier
+            )
+        return now
 
     def _output(self, snapshot: Snapshot) -> Output:
         row, start, members = snapshot.row, self._flow.start, snapshot.x
@@ -137,11 +155,11 @@ class Record:
 
     def _is_given(self, x: Array) -> bool:
         start = self._flow.start
-        moved = np.abs(start.members - start.given).max(axis=0) > 100 * EPS * np.abs(start.given).max(axis=0)
-        return not moved.any() and np.abs(x - self._flow.span.x0).max() < 1e-12
+        moved = np.abs(start.members - start.given).max(axis=0) > ROUNDING * np.abs(start.given).max(axis=0)
+        return not moved.any() and np.abs(x - self._flow.span.x0).max() < _UNMOVED
 
     def _prediction(self, point: Point, members: Array) -> Prediction:
-        outputs = point.fit.outputs if isinstance(point.fit, CallableFit) else self._flow.model(members)
+        outputs = point.fit.outputs_of(members)
         return Prediction(
             self._flow.problem.data.copy(), outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
         )

@@ -3,40 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._dynamics.flow import Flow
-from .._dynamics.forcing import Perturbation
-from .._integrators.protocol import AdaptiveMethod, Method
-from .._problem import checks
-from .._problem.checks import Array
-from .._problem.memory import require_memory
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.memory import require_memory
+from .._basics.run_checks import output_times
+from .._setup.setup import Setup
+from .._stepping.protocol import Stepper
+from .._stepping.registry import stepper_for
+from .._stepping.tolerance import Request
+from ..integrators._base import Method, options_of
 from .checkpoint import Checkpoint
 from .stopping import Rules, StepInfo
-from .tolerance import DEFAULT_RTOL, SMALLEST_RTOL
 
 
 @dataclass(frozen=True)
 class Settings:
-    method: Method
+    stepper: Stepper
     t_final: float
     t_eval: Array
-    rtol: float
-    atol: Array | None
+    request: Request
     rules: Rules
+    dense_output: bool
     callback: Callable[[StepInfo], Any] | None
     checkpoint: Checkpoint | None
     progress: bool
-    raises: bool
-    perturbation: Perturbation | None
 
     @classmethod
     def checked(
         cls,
-        flow: Flow,
+        setup: Setup,
         method: Method,
         t_final: Any,
         *,
@@ -44,81 +44,52 @@ class Settings:
         rtol: Any = None,
         atol: Any = None,
         stop: Any = None,
+        dense_output: Any = False,
         callback: Any = None,
         checkpoint: Any = None,
         progress: Any = False,
-        on_failure: Any = "raise",
-        perturbation: Perturbation | None = None,
     ) -> Settings:
-        if not isinstance(method, AdaptiveMethod) and not (rtol is None and atol is None):
-            raise ValueError(
-                f"Method {method.name!r} has no error control, so it cannot honour rtol or atol. "
-                "Set its step with IMEX(step_fraction=...) or IMEX(dt=...)."
-            )
-        t_final = checks.number(t_final, "t_final")
-        rules, shape = Rules.of(stop), flow.start.members.shape
-        if flow.problem.is_linear and np.isfinite(rules.evaluations):
-            raise ValueError("A linear model is applied once, so it has no forward_evaluations to budget. Use seconds.")
+        stepper, shape = stepper_for(method), setup.start.members.shape
+        request = stepper.tolerance(rtol, atol, shape[1])
+        t_final, rules = checks.number(t_final, "t_final"), Rules.of(stop)
+        setup.model.check_budget(rules.evaluations)
         checks.function(callback, "callback")
-        times = _output_times(t_eval, t_final)
-        require_output_memory(len(times), flow, "Ask for fewer times in t_eval.")
-        method._check(flow, perturbation is not None)
+        times = output_times(t_eval, t_final)
+        require_output_memory(len(times), shape, "Ask for fewer times in t_eval.")
+        stepper.check(setup)
         return cls(
-            method,
+            stepper,
             t_final,
             times,
-            _rtol(rtol),
-            None if atol is None else checks.positive_vector(atol, "atol", shape[1]),
+            request,
             rules,
+            checks.flag(dense_output, "dense_output"),
             callback,
             None if checkpoint is None else Checkpoint(checkpoint),
             checks.flag(progress, "progress"),
-            checks.choice(on_failure, "on_failure", ("raise", "return")) == "raise",
-            perturbation,
         )
 
-    def describe(self, flow: Flow) -> dict[str, Any]:
+    def describe(self, setup: Setup) -> dict[str, Any]:
         """Return the options as plain data, for the solution to keep."""
-        rules = self.rules
-        atol = self.atol if self.atol is None else self.atol.tolist() if np.ptp(self.atol) else float(self.atol[0])
+        rules, method, (rtol, atol) = self.rules, self.stepper.method, self.request
         return {
-            "method": self.method.name,
-            **asdict(self.method),
+            "method": method.name,
+            **options_of(method),
             "t_final": self.t_final,
-            "rtol": self.rtol if isinstance(self.method, AdaptiveMethod) else None,
-            "atol": atol,
-            "inflation": flow.inflation.size,
-            "multipliers": flow.closure,
+            "rtol": rtol if self.stepper.adaptive else None,
+            "atol": atol if atol is None else atol.tolist() if np.ptp(atol) else float(atol[0]),
+            "inflation": setup.inflation.size,
+            "multipliers": setup.closure.name,
+            "dense_output": self.dense_output,
             "discrepancy": rules.level,
             "steady_state": rules.steady,
+            "events": [event.direction for event in rules.events],
             "budget_evaluations": rules.evaluations if np.isfinite(rules.evaluations) else None,
             "budget_seconds": rules.seconds if np.isfinite(rules.seconds) else None,
         }
 
 
-def require_output_memory(count: int, flow: Flow, cure: str) -> None:
-    members, dimension = flow.start.members.shape
-    floats = float(count) * members * (dimension + flow.span.frame.rank)
-    require_memory(floats, f"Keeping {count:,} ensembles of shape {(members, dimension)}", cure)
-
-
-def _rtol(value: Any) -> float:
-    rtol = DEFAULT_RTOL if value is None else checks.number(value, "rtol")
-    if not SMALLEST_RTOL <= rtol <= 0.1:
-        raise ValueError(f"rtol must be between {SMALLEST_RTOL:g} and 0.1, not {rtol:g}.")
-    return rtol
-
-
-def _output_times(t_eval: Any, t_final: float) -> Array:
-    if t_eval is None:
-        return np.array([0.0, t_final])
-    times = checks.vector(t_eval, "t_eval")
-    # A grid that is meant to end at t_final often misses it by a rounding error.
-    times[np.abs(times - t_final) <= 1e-13 * t_final] = t_final
-    if (np.diff(times) <= 0).any():
-        raise ValueError("t_eval must be strictly increasing; sort it and remove repeated times.")
-    if times[0] < 0 or times[-1] > t_final:
-        raise ValueError(
-            f"t_eval must lie between 0 and t_final = {t_final:g}, but spans {times[0]:g} to {times[-1]:g}."
-        )
-    return times
+def require_output_memory(count: int, shape: tuple[int, ...], cure: str) -> None:
+    """Each output is held as members, and as coordinates."""
+    floats = float(count) * shape[0] * (shape[1] + min(shape))
+    require_memory(floats, f"Keeping {count:,} ensembles of shape {shape}", cure)

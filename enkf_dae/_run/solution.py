@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import checks
-from .._problem.checks import Array
-from .._problem.memory import require_memory
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.memory import require_memory
+from .._basics.rounding import ROUNDING
+from .._basics.work import Stats
 from .._problem.optimality import kkt_residuals
 from .._problem.problem import Problem
-from .._problem.work import Stats
+from . import archive
+from .dense import DensePath
 
 #: The statuses of a run that ended as it was asked to.
-SUCCESSES = ("finished", "discrepancy", "steady", "budget", "callback", "immobile")
+SUCCESSES = ("finished", "discrepancy", "steady", "event", "budget", "callback", "immobile")
+_ARRAYS = ("t", "ensemble", "multipliers", "misfit", "constraint_at_mean")
+_TEXTS = ("status", "message", "options", "versions")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,7 +90,7 @@ class Solution:
     constraint_at_mean : (n, m) array
         A at the ensemble's mean, which is not zero for a curved constraint.
     status : str
-        ``finished``, ``discrepancy``, ``steady``, ``budget``, ``callback`` or ``immobile`` on success.
+        ``finished``, ``discrepancy``, ``steady``, ``event``, ``budget``, ``callback`` or ``immobile`` on success.
         Otherwise ``degenerate``, ``inaccurate``, ``bad_value``, ``step_failed``, ``step_limit``,
         ``exception``, ``interrupted``, or ``running`` in a checkpoint.
     message : str
@@ -94,7 +99,9 @@ class Solution:
     history : History
     prediction : Prediction
     options : dict
-        The method and the settings of the run.
+        The method and the settings of the run. `local_rtol` and `local_atol` are the tolerances that the
+        integrator was given at the start, and `final_local_rtol` and `final_local_atol` after its last restart.
+        Those for `atol` are the largest over the coordinates, in initial spreads.
     versions : dict
         The versions of the libraries that computed it.
     """
@@ -112,6 +119,7 @@ class Solution:
     options: dict[str, Any]
     versions: dict[str, str]
     _identity: dict[str, Any] = field(default_factory=dict)
+    _path: DensePath | None = None
 
     @property
     def success(self) -> bool:
@@ -148,6 +156,27 @@ class Solution:
         """The mean of ``‖λ_j - mean λ‖²``, (n,)."""
         return self.multipliers.var(axis=1).sum(axis=1)
 
+    def at(self, t: ArrayLike) -> Array:
+        """Return the members at any time of the run: (J, d), or (n, J, d) for n times.
+
+        The run needs ``dense_output=True``. They are as accurate as those at `t_eval`, and no model is run.
+        """
+        if not self.options.get("dense_output"):
+            raise ValueError("This run kept only the times in `t`. Solve with dense_output=True, or with t_eval.")
+        times = checks.finite_array(t, "t")
+        if times.ndim > 1:
+            raise ValueError(f"t must be a number or a vector, but has shape {times.shape}.")
+        for time in times[(times < 0) | (times > self.t[-1] * (1 + ROUNDING))][:1]:
+            raise ValueError(
+                f"t must lie between 0 and the end of the run, {self.t[-1]:.17g}, which {time:.17g} does not."
+            )
+        require_memory(1.0 * times.size * self.ensemble[0].size, "An ensemble for each time", "Ask for fewer times.")
+        members = np.empty((times.size, *self.ensemble.shape[1:]))
+        for row, time in zip(members, times.ravel().tolist(), strict=True):
+            saved = np.flatnonzero(self.t == time)
+            row[:] = self.ensemble[saved[0]] if self._path is None or len(saved) else self._path.at(time)
+        return members if times.ndim else members[0]
+
     def residual(self, truth: ArrayLike) -> Array:
         """Return the paper's R(t): the mean of ``‖u_j - truth‖²``, (n,)."""
         error = self.mean - checks.vector(truth, "truth", self.ensemble.shape[2])
@@ -174,9 +203,14 @@ class Solution:
 
         The file is replaced atomically, so a crash leaves either the old one or the new one.
         """
-        from .storage import save
-
-        save(self, path)
+        header = {name: getattr(self, name) for name in _TEXTS} | {
+            "stats": asdict(self.stats),
+            "identity": self._identity,
+        }
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        for prefix, group in (("history", self.history), ("prediction", self.prediction), ("dense", self._path)):
+            arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
+        archive.write(path, header, arrays)
 
     def __repr__(self) -> str:
         count, members, dimension = self.ensemble.shape
@@ -188,6 +222,40 @@ class Solution:
     def _kkt(self, problem: Problem, refit: bool) -> Array:
         pairs = zip(self.ensemble, self.multipliers, strict=True)
         return np.array([kkt_residuals(problem, u, None if refit else own, self.ensemble[0]) for u, own in pairs])
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a solution that `Solution.save` or a checkpoint wrote. Nothing in the file is executed.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, not a saved solution, or from a newer release.
+    """
+    header, arrays = archive.read(path)
+
+    def group(prefix: str, kind: Any) -> Any:
+        return kind(**{entry.name: arrays[f"{prefix}_{entry.name}"] for entry in fields(kind)})
+
+    counters = {entry.name for entry in fields(Stats)}
+    return Solution(
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: header[name] for name in _TEXTS},
+        history=group("history", History),
+        prediction=group("prediction", Prediction),
+        stats=Stats(**{name: count for name, count in header["stats"].items() if name in counters}),
+        _identity=header["identity"],
+        _path=group("dense", DensePath) if "dense_t" in arrays else None,
+    )
+
+
+def identity_of(solution: Solution) -> dict[str, Any]:
+    """Return what a checkpoint knows its problem by."""
+    return solution._identity
+
+
+def path_of(solution: Solution) -> DensePath | None:
+    return solution._path
 
 
 def _outer_means(rows: Array) -> Array:

@@ -10,19 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._dynamics.flow import Flow
-from .._integrators.kalman import KalmanFilter
-from .._integrators.protocol import Method
-from .._integrators.registry import as_method
-from .._problem import checks
+from .._basics import checks
 from .._problem.problem import Problem
+from .._stepping.kalman import KalmanFilter
+from .._stepping.registry import as_method
+from ..integrators._base import Method
 from .launch import launch
-from .settings import Settings, require_output_memory
+from .settings import require_output_memory
 from .solution import Solution
-from .stopping import Budget, Discrepancy, SteadyState, StepInfo
-from .threads import blas_threads
+from .stopping import Budget, Discrepancy, Event, SteadyState, StepInfo
 
-Rule = Discrepancy | SteadyState | Budget
+Rule = Discrepancy | SteadyState | Event | Budget
 
 
 def solve(
@@ -30,10 +28,11 @@ def solve(
     ensemble: ArrayLike,
     t_final: float,
     *,
-    method: str | Method | None = None,
+    method: str | Method | type | None = None,
     rtol: float | None = None,
     atol: ArrayLike | None = None,
     t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
     stop: Rule | Sequence[Rule] | None = None,
     inflation: float = 0.0,
     multipliers: str | ArrayLike = "member",
@@ -53,9 +52,11 @@ def solve(
         their initial span, so reaching an optimum in d unknowns takes more than d of them.
     t_final : float
         The time at which to end, unless a rule in `stop` acts first.
-    method : str or method object, optional
-        "ida", "dop853", "imex", "assimulo-ida" or "radau5"; or `IDA`, `DOP853`, `IMEX`, `AssimuloIDA` or
-        `Radau5` with options. The default is "ida", or "dop853" with a warning if scikit-sundae is missing.
+    method : str, method object or class, optional
+        A name: "ida", "dop853", "imex", "cvode", "rk45", "radau", "bdf", "lsoda"; or, with Assimulo, "radau5",
+        "assimulo-ida", "assimulo-cvode", "odassl", "glimda", "rodasode", "radau5ode", "lsodar". An object with
+        options, such as `IDA`, `SciPy` or an `integrators.Integrator` of your own. Or any subclass of
+        `scipy.integrate.OdeSolver`. The default is "ida", or "dop853" with a warning if scikit-sundae is missing.
     rtol : float, optional
         The relative accuracy to aim for, 1e-6 by default. Not for "imex".
     atol : float or (d,) array, optional
@@ -64,7 +65,9 @@ def solve(
     t_eval : (n,) array, optional
         Increasing times at which to keep the ensemble; by default the start and the end. Times after
         the run ends are dropped, and the final state is always kept.
-    stop : Discrepancy, SteadyState or Budget, or a list of them, optional
+    dense_output : bool, optional
+        Keep the whole path, for `Solution.at`. That takes the memory of about eight ensembles for each step.
+    stop : Discrepancy, SteadyState, Event or Budget, or a list of them, optional
     inflation : float, optional
         Adds ``inflation * C(0)`` to the covariance, so that members converge exponentially to an
         optimum, not like 1/√t. A callable model then needs its Jacobian, given or by differences.
@@ -100,26 +103,24 @@ def solve(
     An exception from the model, a constraint or the callback arrives as itself, whatever `on_failure`
     says, and so does KeyboardInterrupt. Once integration has begun, it has the attribute `solution` too.
     """
-    integrator = as_method(method)
-
-    def prepare() -> tuple[Flow, Settings]:
-        flow = Flow(problem, ensemble, inflation=inflation, multipliers=multipliers, executor=executor)
-        return flow, Settings.checked(
-            flow,
-            integrator,
-            t_final,
-            t_eval=t_eval,
-            rtol=rtol,
-            atol=atol,
-            stop=stop,
-            callback=callback,
-            checkpoint=checkpoint,
-            progress=progress,
-            on_failure=on_failure,
-        )
-
-    with blas_threads(problem, ensemble):
-        return launch(prepare)
+    return launch(
+        problem,
+        ensemble,
+        as_method(method),
+        t_final,
+        rtol=rtol,
+        atol=atol,
+        t_eval=t_eval,
+        dense_output=dense_output,
+        stop=stop,
+        inflation=inflation,
+        multipliers=multipliers,
+        callback=callback,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        on_failure=on_failure,
+    )
 
 
 def iterate(
@@ -163,21 +164,18 @@ def iterate(
     """
     count, stride = checks.integer(steps, "steps"), checks.integer(keep_every, "keep_every")
     method = KalmanFilter(dt=checks.number(dt, "dt"), max_steps=count)
-
-    def prepare() -> tuple[Flow, Settings]:
-        flow = Flow(problem, ensemble, executor=executor)
-        require_output_memory(count // stride + 1, flow, "Raise keep_every.")
-        return flow, Settings.checked(
-            flow,
-            method,
-            count * method.dt,
-            t_eval=np.arange(0, count + 1, stride) * method.dt,
-            stop=stop,
-            callback=callback,
-            checkpoint=checkpoint,
-            progress=progress,
-            on_failure=on_failure,
-        )
-
-    with blas_threads(problem, ensemble):
-        return launch(prepare)
+    shape = checks.members(ensemble, "ensemble", getattr(problem, "dimension", None)).shape
+    require_output_memory(count // stride + 1, shape, "Raise keep_every.")
+    return launch(
+        problem,
+        ensemble,
+        method,
+        count * method.dt,
+        t_eval=np.arange(0, count + 1, stride) * method.dt,
+        stop=stop,
+        callback=callback,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        on_failure=on_failure,
+    )

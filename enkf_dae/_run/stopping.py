@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._dynamics.flow import Flow
-from .._problem import checks
-from .._problem.checks import Array
+from .._basics import checks
+from .._basics.checks import Array
+
+#: Members that move by more than this share of their spread are not at rest in any sense.
+_LARGEST_REST = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,37 @@ class SteadyState:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", checks.number(self.tol, "SteadyState's tol"))
-        if self.tol > 0.1:
-            raise ValueError(f"SteadyState's tol is a share of the spread, at most 0.1, not {self.tol:g}.")
+        if self.tol > _LARGEST_REST:
+            raise ValueError(
+                f"SteadyState's tol is a share of the spread, at most {_LARGEST_REST:g}, not {self.tol:g}."
+            )
+
+
+@dataclass(frozen=True)
+class Event:
+    """Stop where ``fun(t, members)`` changes sign. The status is ``event``.
+
+    The time is located within its step, and the run ends just past the change. `fun` is looked at after
+    every step, and at least every tenth of a unit of log time; two changes in between go unseen. A zero at
+    the start does not count. `iterate` stops after the update in which the sign changed.
+
+    Parameters
+    ----------
+    fun : callable
+        Maps the time and the members (J, d) to a number.
+    direction : {0, 1, -1}, optional
+        Stop at any change, only where `fun` rises, or only where it falls.
+    """
+
+    fun: Callable[[float, Array], float]
+    direction: int = 0
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"Event's fun must be callable, as fun(t, members), not {type(self.fun).__name__}.")
+        if isinstance(self.direction, bool) or self.direction not in (-1, 0, 1):
+            raise ValueError(f"Event's direction must be 1, -1 or 0, not {self.direction!r}.")
+        object.__setattr__(self, "direction", int(self.direction))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +131,7 @@ class Rules:
 
     level: float | None
     steady: float | None
+    events: tuple[Event, ...]
     evaluations: float
     seconds: float
 
@@ -108,54 +139,17 @@ class Rules:
     def of(cls, stop: Any) -> Rules:
         rules = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
         for rule in rules:
-            if not isinstance(rule, Discrepancy | SteadyState | Budget):
+            if not isinstance(rule, Discrepancy | SteadyState | Event | Budget):
                 raise TypeError(
-                    f"stop must be a Discrepancy, a SteadyState, a Budget or a list of them, not {rule!r}. "
-                    "Write a rule with its parentheses, as in SteadyState(), and pass a function as callback."
+                    f"stop must be a Discrepancy, a SteadyState, an Event, a Budget or a list of them, not {rule!r}. "
+                    "Write a rule with its parentheses, as in SteadyState(), "
+                    "and pass a function as callback, or as Event(fun)."
                 )
         budgets = [rule for rule in rules if isinstance(rule, Budget)]
         return cls(
             max((rule.level for rule in rules if isinstance(rule, Discrepancy)), default=None),
             max((rule.tol for rule in rules if isinstance(rule, SteadyState)), default=None),
+            tuple(rule for rule in rules if isinstance(rule, Event)),
             min((budget.forward_evaluations or np.inf for budget in budgets), default=np.inf),
             min((budget.seconds or np.inf for budget in budgets), default=np.inf),
         )
-
-
-class Rest:
-    """Tells whether the members have rested for a decade in time."""
-
-    def __init__(self, tol: float, flow: Flow) -> None:
-        self._tol, self._tau, self._slowest = tol, flow.tau, flow.slowest_time()
-        members, unknowns = flow.start.members.shape
-        self._missing = unknowns - (flow.rows.every.count - flow.rows.count) - (members - 1)
-        axes = flow.span.frame.basis / flow.span.frame.spread
-        self._gram = axes @ axes.T
-        self._marks: deque[tuple[float, Array]] = deque(maxlen=6)
-
-    def __call__(self, t: float, x: Array) -> bool:
-        t += self._tau
-        if not self._marks or t >= 2 * self._marks[-1][0]:
-            self._marks.append((t, x))
-        for time, earlier in reversed(self._marks):
-            if self._longest(x - earlier) > self._tol:
-                break
-            if 10 * time <= t:
-                return t > 10 * self._slowest or not self._is_apart(x)
-        return False
-
-    def caveats(self, x: Array) -> str:
-        """Return sentences on why a state of rest may not be the optimum."""
-        text = ""
-        if self._is_apart(x):
-            text += " The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
-        if self._missing > 0:
-            text += f" They moved only within their span, which lacks {self._missing} direction(s): add members."
-        return text
-
-    def _is_apart(self, x: Array) -> bool:
-        """Tell whether resting members have failed to merge."""
-        return self._longest(x - x.mean(axis=0)) > np.sqrt(self._tol)
-
-    def _longest(self, moves: Array) -> float:
-        return float(np.sqrt(np.abs(np.vecdot(moves @ self._gram, moves)).max()))

@@ -1,8 +1,8 @@
 """Figures of solutions and studies. Each function returns its matplotlib figure."""
 
-from ._compare import drift, step_sizes, work_precision
+from ._compare import drift, score, step_sizes, work_precision
 from ._convergence import convergence
-from ._index import index_diagnostics, step_conditioning
+from ._index import index_diagnostics, spectrum, step_conditioning
 from ._mean_field import kinetic_equation, large_ensemble_limit, moment_equations
 from ._perturb import gronwall_bound, perturbation_index
 from ._solution import estimate, history
@@ -18,6 +18,8 @@ __all__ = [
     "large_ensemble_limit",
     "moment_equations",
     "perturbation_index",
+    "score",
+    "spectrum",
     "step_conditioning",
     "step_sizes",
     "work_precision",

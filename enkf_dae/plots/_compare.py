@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from .._problem import checks
-from ..studies._compare import COSTS, DRIFTS, is_unresolved
-from ..studies._compare_reference import ERRORS
-from ..studies._table import Report, Table
+from .._basics import checks
+from ..studies._compare.reference import ERRORS, is_unresolved
+from ..studies._compare.work_precision import COSTS, DRIFTS
+from ..studies._shared.table import Report, Table
 from ._canvas import canvas
+from ._style import require_report
 
 _MARKERS = "osD^vP*X<>h"
 _DASHES = ("-", "--", "-.", ":")
@@ -44,7 +46,7 @@ def work_precision(report: Report, *, error: str = "state_error_path", cost: str
     for index, (name, runs) in enumerate(methods.items()):
         shown = (runs[error] > 0) & (runs[cost] > 0)
         x, y = np.where(shown, runs[error], np.nan), np.where(shown, runs[cost], np.nan)
-        style: dict[str, Any] = {"color": f"C{index}", "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5}
+        style: dict[str, Any] = {"color": _colour(index), "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5}
         panel.plot(x, y, linewidth=1.2, label=name + _omissions(runs, shown), **style)
         hollow = [is_unresolved(run, error) for run in runs]
         panel.plot(x[hollow], y[hollow], linestyle="", markerfacecolor="white", **style)
@@ -83,10 +85,43 @@ def step_sizes(
     return _over_time(report, "step_size", "Step size", rtol, step_factor, ax)
 
 
+def score(report: Report, *, ax: Any = None) -> Figure:
+    """Draw the errors of a result from elsewhere against time, above the reference's own.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.score`.
+    ax : matplotlib axes, optional
+    """
+    require_report(report, "score", "path")
+    if "unresolved" not in report.summary:
+        raise ValueError(f"report must come from studies.score, but is {report!r}.")
+    figure, (panel,) = canvas(ax)
+    path = report["path"]
+    for name, style in (("state_error", "o-"), ("multiplier_error", "s-")):
+        shown = (path[name] > 0) & (path["t"] > 0)
+        if shown.any():
+            (line,) = panel.plot(path["t"][shown], path[name][shown], style, markersize=4, label=_TITLES[name])
+            floor = report.summary[f"reference_{name}_path"]
+            panel.plot(
+                path["t"][shown], np.full(shown.sum(), floor), "_:", color=line.get_color(), label="the reference's own"
+            )
+    panel.set(xlabel="t", ylabel="Relative error")
+    if _use_log_axes(panel):
+        panel.legend(fontsize="small")
+    return figure
+
+
 def _methods(report: Report) -> dict[str, Table]:
-    if not isinstance(report, Report) or "reference_checked_by" not in report.summary:
+    if not isinstance(report, Report) or "orders" not in report.tables:
         raise TypeError(f"report must be the result of studies.work_precision, not {report!r}.")
     return {name: report["runs"].where(method=name) for name in dict.fromkeys(report["runs"]["method"])}
+
+
+def _colour(index: int) -> Any:
+    """Return matplotlib's ten colours, and then their paler twins."""
+    return colormaps["tab20"]((2 * index + index // 10) % 20)
 
 
 def _omissions(runs: Table, shown: np.ndarray) -> str:
@@ -115,9 +150,9 @@ def _over_time(report: Report, column: str, title: str, rtol: Any, step_factor: 
         label = name if status == "finished" else f"{name} ({status})"
         # The drift of an index-2 form jumps by many decades from step to step, which lines would smear.
         style = "." if column == "drift" else _DASHES[index % len(_DASHES)]
-        panel.plot(t, values, style, color=f"C{index}", linewidth=1.2, markersize=3.5, label=label)
+        panel.plot(t, values, style, color=_colour(index), linewidth=1.2, markersize=3.5, label=label)
         if status != "finished":
-            panel.plot(t[-1:], values[-1:], "x", color=f"C{index}", markersize=9)
+            panel.plot(t[-1:], values[-1:], "x", color=_colour(index), markersize=9)
     chosen = [f"{kind.replace('_', ' ')} {level:g}" for kind, level in levels.items() if level is not None]
     panel.set(xlabel="t", ylabel=title)
     panel.set_title(", ".join(chosen), fontsize="medium")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..studies._table import Report
+from ..studies._shared.table import Report
 from ._canvas import canvas
 from ._style import note, require_report, with_exponent
 

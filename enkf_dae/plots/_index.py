@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..studies._index_factor import CLEAR
-from ..studies._index_formulations import SCALINGS
-from ..studies._table import Report
+from .._basics.rounding import CLEAR
+from ..studies._index.formulations import SCALINGS
+from ..studies._index.spectrum import RESOLVED
+from ..studies._shared.table import Report
 from ._canvas import canvas
 from ._style import STYLES, note, require_report, with_exponent
 
@@ -74,6 +75,48 @@ def step_conditioning(report: Report, *, ax: Any = None) -> Figure:
         panel.set(title=title, xlabel="Δt", xscale="log", yscale="log", ylim=(0.5, 10 * top))
         panel.legend(fontsize="small", title="slope", title_fontsize="small")
     axes[0].set_ylabel("condition number")
+    return figure
+
+
+def spectrum(report: Report, *, ax: Any = None) -> Figure:
+    """Draw the eigenvalues in the complex plane, and their rates of decay and growth.
+
+    Both are multiplied by ``t + τ``, so they are rates for each unit of log time. A run's rates are drawn
+    against time; those of one state, in order.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.spectrum`.
+    ax : two matplotlib axes, optional
+    """
+    require_report(report, "spectrum", "times", "eigenvalues")
+    figure, (plane, rates) = canvas(ax, 1, 2)
+    table, times = report["eigenvalues"], report["times"]["t"]
+    shifted = table["t"] + report.summary["tau"]
+    real, imaginary = table["real"] * shifted, table["imaginary"] * shifted
+    if len(times) > 1:
+        dots = plane.scatter(real, imaginary, s=9, c=shifted, norm="log")
+        figure.colorbar(dots, ax=plane, label="t + τ")
+    else:
+        plane.plot(real, imaginary, "o", markersize=3)
+    plane.set(title="Eigenvalues × (t + τ)", xlabel="real part", ylabel="imaginary part")
+    for values, set_scale, axis in ((real, plane.set_xscale, plane.xaxis), (imaginary, plane.set_yscale, plane.yaxis)):
+        if np.abs(values).max() > 30:
+            set_scale("symlog", linthresh=1.0)
+            axis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+    x = shifted if len(times) > 1 else np.arange(len(real))
+    floor = RESOLVED * np.repeat(report["times"]["stiffness"], len(real) // len(times))
+    for sign, label, style in ((-1, "decays", "C0."), (1, "grows", "C3x")):
+        shown = sign * real > floor
+        if shown.any():
+            rates.semilogy(x[shown], sign * real[shown], style, markersize=4, label=label)
+    rates.set(title="|Real part| × (t + τ)", xlabel="t + τ" if len(times) > 1 else "eigenvalue")
+    if not rates.lines:
+        note(rates, "every mode is neutral")
+        return figure
+    rates.set_xscale("log" if len(times) > 1 else "linear")
+    rates.legend(fontsize="small")
     return figure
 
 

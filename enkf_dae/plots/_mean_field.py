@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..studies._table import Report
+from ..studies._shared.table import Report
 from ._canvas import canvas
-from ._solution import _curve, _multipliers, _time_axis
 from ._style import note, require_report
+from ._time_series import curve, multiplier_band, time_axis
 
 
 def large_ensemble_limit(report: Report, *, ax: Any = None) -> Figure:
@@ -55,9 +55,9 @@ def kinetic_equation(report: Report, *, ax: Any = None) -> Figure:
     table, status = report["history"], report.summary["status"]
     t = table["t"]
     for panel, name, title in zip(axes, ("defect", "spread"), ("Defect |∫ A f|", "Spread E"), strict=True):
-        _curve(panel, t, table[name], title)
+        curve(panel, t, table[name], title)
         if status == "finished":
-            _time_axis(panel, t)
+            time_axis(panel, t)
         else:
             panel.set_xlabel("t")
             panel.locator_params(axis="x", nbins=4)
@@ -82,11 +82,11 @@ def moment_equations(report: Report, *, ax: Any = None) -> Figure:
     t = table["t"]
     columns = [table[name] for name in table.columns if name.startswith("multiplier_")]
     shared = np.reshape(columns, (len(columns), len(t))).T
-    _curve(spread_ax, t, table["spread"], "Spread E")
-    _multipliers(multiplier_ax, t, shared, shared)
+    curve(spread_ax, t, table["spread"], "Spread E")
+    multiplier_band(multiplier_ax, t, shared, shared)
     multiplier_ax.set_title("Shared multiplier Λ")
-    _time_axis(spread_ax, t)
-    _time_axis(multiplier_ax, t)
+    time_axis(spread_ax, t)
+    time_axis(multiplier_ax, t)
     return figure
 
 

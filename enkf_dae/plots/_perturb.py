@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from ..studies._table import Report, Table
+from ..studies._shared.table import Report, Table
 from ._canvas import canvas
 from ._style import STYLES, note, require_report, with_exponent
 

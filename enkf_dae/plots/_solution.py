@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .._problem import checks
-from .._problem.checks import Array
+from .._basics import checks
+from .._basics.checks import Array
 from .._run.solution import Solution
 from ._canvas import canvas
+from ._time_series import curve, multiplier_band, time_axis
 
 #: Up to this many entries without a grid are separate quantities, not samples of a curve.
 _FEW = 12
-_MOST_CURVES = 10
 
 
 def estimate(
@@ -67,19 +67,19 @@ def history(solution: Solution, *, truth: ArrayLike | None = None, ax: Any = Non
     figure, axes = canvas(ax, 2, 3)
     rows = solution.history
     if truth is None:
-        _curve(axes[0], rows.t, rows.drift, "Drift before projection")
+        curve(axes[0], rows.t, rows.drift, "Drift before projection")
     else:
-        _curve(axes[0], solution.t, solution.residual(truth), "Residual R")
-    _curve(axes[1], rows.t, rows.misfit, "Misfit")
+        curve(axes[0], solution.t, solution.residual(truth), "Residual R")
+    curve(axes[1], rows.t, rows.misfit, "Misfit")
     if solution.options.get("discrepancy") is not None:
         axes[1].axhline(solution.options["discrepancy"], color="0.3", linestyle="--", label="discrepancy level")
         axes[1].legend(fontsize="small")
-    _curve(axes[2], rows.t, rows.spread, "Spread E")
-    _curve(axes[3], rows.t, np.abs(rows.constraint_at_mean).max(axis=1, initial=0.0), "|Constraint at the mean|")
-    _multipliers(axes[4], rows.t, rows.multiplier_min, rows.multiplier_max)
-    _curve(axes[5], rows.t, rows.multiplier_spread, "Spread of the multipliers")
+    curve(axes[2], rows.t, rows.spread, "Spread E")
+    curve(axes[3], rows.t, np.abs(rows.constraint_at_mean).max(axis=1, initial=0.0), "|Constraint at the mean|")
+    multiplier_band(axes[4], rows.t, rows.multiplier_min, rows.multiplier_max)
+    curve(axes[5], rows.t, rows.multiplier_spread, "Spread of the multipliers")
     for panel in axes:
-        _time_axis(panel, rows.t)
+        time_axis(panel, rows.t)
     return figure
 
 
@@ -100,41 +100,3 @@ def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array) -> None:
         ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label="members")
         ax.plot(x, mean, "o", color="C0", markersize=5, label="mean")
         ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
-
-
-def _curve(ax: Axes, t: Array, values: Array, title: str) -> None:
-    ax.set_title(title)
-    if (values > 0).any():
-        ax.semilogy(t, np.where(values > 0, values, np.nan), marker="." if len(t) < 30 else None)
-    else:
-        _nothing(ax)
-
-
-def _multipliers(ax: Axes, t: Array, low: Array, high: Array) -> None:
-    ax.set_title("Multipliers, least to greatest")
-    acting = np.flatnonzero(np.nan_to_num(np.abs(low) + np.abs(high)).any(axis=0))
-    if not len(acting):
-        _nothing(ax)
-        return
-    sizes = np.maximum(np.abs(low), np.abs(high))[:, acting]
-    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(np.nanmin(sizes), 1e-6 * np.nanmax(sizes)))))
-    for colour, row in enumerate(acting[:_MOST_CURVES]):
-        ax.fill_between(t, low[:, row], high[:, row], color=f"C{colour}", alpha=0.25, label=f"row {row}")
-        ax.plot(t, low[:, row], t, high[:, row], color=f"C{colour}", linewidth=0.8)
-    if len(acting) > 1:
-        ax.legend(fontsize="small")
-
-
-def _nothing(ax: Axes) -> None:
-    ax.text(0.5, 0.5, "zero throughout", ha="center", va="center", transform=ax.transAxes, color="0.4")
-    ax.set_yticks([])
-
-
-def _time_axis(ax: Axes, t: Array) -> None:
-    """Use a logarithmic axis that shows t = 0 too, and gives the integrator's first tiny steps little room."""
-    ax.set_xlabel("t")
-    if len(t) > 1 and t[-1] > 100 * t[max(1, len(t) // 10)]:
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(t[max(1, len(t) // 10)])), linscale=0.5)
-        ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
-    if len(t) > 1:
-        ax.set_xlim(0, t[-1])

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from ..studies._table import Report
+from ..studies._shared.table import Report
 
 #: Curves often coincide, so each scheme has an open marker of its own.
 STYLES: dict[str, dict[str, Any]] = {

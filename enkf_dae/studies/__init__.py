@@ -1,16 +1,18 @@
 """Studies of integrators, index, perturbations and the mean field. They return data and never print."""
 
-from ._compare import work_precision
-from ._convergence import convergence
-from ._index_diagnostics import index_diagnostics
-from ._index_formulations import differentiation_index, step_conditioning
-from ._mean_field_kinetic import kinetic_equation
-from ._mean_field_limit import large_ensemble_limit
-from ._mean_field_moments import moment_equations
-from ._perturb_gronwall import gronwall_bound
-from ._perturb_index import perturbation_index
-from ._perturb_solve import solve_perturbed
-from ._table import Report, Table
+from ._compare.convergence import convergence
+from ._compare.score import score
+from ._compare.work_precision import work_precision
+from ._index.diagnostics import index_diagnostics
+from ._index.formulations import differentiation_index, step_conditioning
+from ._index.spectrum import spectrum
+from ._mean_field.kinetic import kinetic_equation
+from ._mean_field.limit import large_ensemble_limit
+from ._mean_field.moments import moment_equations
+from ._perturbation.gronwall import gronwall_bound
+from ._perturbation.index import perturbation_index
+from ._perturbation.solve import solve_perturbed
+from ._shared.table import Report, Table
 
 __all__ = [
     "Report",
@@ -23,7 +25,9 @@ __all__ = [
     "large_ensemble_limit",
     "moment_equations",
     "perturbation_index",
+    "score",
     "solve_perturbed",
+    "spectrum",
     "step_conditioning",
     "work_precision",
 ]

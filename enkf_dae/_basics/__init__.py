@@ -1,0 +1,1 @@
+"""What every layer uses: input checks, rounding levels, small algebra, memory and counters."""

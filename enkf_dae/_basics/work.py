@@ -1,0 +1,55 @@
+"""Counters of the work that a run does."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Stats:
+    """The work of a run, counted where it happens. A resumed run includes its earlier parts.
+
+    A counter is None if only the library could know it, and does not tell.
+
+    Attributes
+    ----------
+    steps : int
+        Accepted steps.
+    residuals : int
+        Evaluations of the residual or the velocity of the whole ensemble that the integrator asked
+        for, including those for rejected steps and for its own finite differences.
+    jacobian_products : int
+        Products of the Jacobian with a vector.
+    jacobians : int or None
+        Assembled Jacobians, analytic or from the library's own differences.
+    factorizations : int or None
+        Factorisations of Newton's matrix, or of the preconditioner of a Krylov method.
+    forward_evaluations : int
+        Vectors that the forward model was applied to, finite differences and checks included. A linear
+        model is applied to a basis of the span once, so its count does not grow with the steps.
+    forward_jacobians : int
+        Calls of `forward_jac`.
+    halvings : int
+        IMEX steps that were halved because they found no root or no finite value.
+    restarts : int
+        Restarts of the integrator with a tolerance that follows the shrunken ensemble.
+    seconds : float
+        Wall time, set-up included.
+    """
+
+    steps: int = 0
+    residuals: int = 0
+    jacobian_products: int = 0
+    jacobians: int | None = 0
+    factorizations: int | None = 0
+    forward_evaluations: int = 0
+    forward_jacobians: int = 0
+    halvings: int = 0
+    restarts: int = 0
+    seconds: float = 0.0
+
+
+def tally(stats: Stats, **counts: int) -> None:
+    """Add to the counters that may be None."""
+    for name, count in counts.items():
+        setattr(stats, name, (getattr(stats, name) or 0) + int(count))

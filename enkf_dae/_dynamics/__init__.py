@@ -1,1 +1,0 @@
-"""The dynamics layer: span, flow, residual, Jacobian, preconditioner and projection."""

@@ -1,0 +1,1 @@
+"""The paper's equations: covariance, data term, multipliers and residual."""

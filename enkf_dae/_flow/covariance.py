@@ -1,0 +1,58 @@
+"""The ensemble's covariance, and the inflated one that drives the flow."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._basics.algebra import upper_factor
+from .._basics.checks import Array
+
+
+class Inflation:
+    """The term ``ε C(0)``, as a matrix and as a factor."""
+
+    def __init__(self, size: float, x0: Array) -> None:
+        self.size = size
+        if size:
+            self.factor = np.sqrt(size / len(x0)) * upper_factor(x0 - x0.mean(axis=0))
+            self.matrix = self.factor.T @ self.factor
+
+    def __bool__(self) -> bool:
+        return self.size > 0
+
+
+class Covariance:
+    """``C = EᵀE / J`` of the members x, and products with ``C + ε C(0)``.
+
+    Attributes
+    ----------
+    mean : (r,) array
+    deviations : (J, r) array
+        E.
+    plain, inflated : (r, r) array
+        C and ``C + ε C(0)``.
+    """
+
+    def __init__(self, x: Array, inflation: Inflation) -> None:
+        self.mean = np.full(len(x), 1 / len(x)) @ x
+        self.deviations = x - self.mean
+        self.plain = self.deviations.T @ self.deviations
+        self.plain *= 1 / len(x)
+        self.inflated = self.plain + inflation.matrix if inflation else self.plain
+        self._inflation = inflation
+        self._factor: Array | None = None
+
+    def factor(self) -> Array:
+        """Return R with ``RᵀR = C + ε C(0)``, without squaring E."""
+        rows = self.deviations / np.sqrt(len(self.deviations))
+        return upper_factor(np.vstack([rows, self._inflation.factor]) if self._inflation else rows)
+
+    def use_factor(self) -> None:
+        """Multiply through the factor from now on, which keeps thin directions accurate."""
+        self._factor = self.factor()
+
+    def times(self, rows: Array) -> Array:
+        """Multiply (..., r) by the inflated covariance."""
+        flat = rows.reshape(-1, rows.shape[-1])
+        product = flat @ self.inflated if self._factor is None else flat @ self._factor.T @ self._factor
+        return product.reshape(rows.shape)

@@ -1,0 +1,147 @@
+"""The data term of the flow, for a linear model and for a callable one.
+
+Residuals are whitened: ``Φ(u_j) = ½ ‖residual_j‖²``. A Tikhonov term is further residuals.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._problem.model import CallableModel, Model
+from .._space.differences import STENCIL
+from .._space.frame import Frame
+from .covariance import Covariance, Inflation
+
+
+class LinearData:
+    """A linear model, reduced once to r residuals ``gains * x + offsets`` that do not mix.
+
+    Attributes
+    ----------
+    curvature, slope : (r,) array
+        ``∇Φ = curvature * x + slope``.
+    """
+
+    runs_per_member = 0
+
+    def __init__(self, model: Model, gains: Array, offsets: Array, floor: float, unweighted: Array | None) -> None:
+        """`floor` is the part of 2Φ that no x removes. ``[x, 1] @ unweighted`` has the norm of ``G u - y``."""
+        self.model, self.gains, self.offsets = model, gains, offsets
+        self.curvature, self.slope = gains**2, gains * offsets
+        self._floor, self._variance, self._unweighted = floor, model.noise.std[0] ** 2, unweighted
+
+    def at(self, x: Array, covariance: Covariance) -> LinearFit:
+        return LinearFit(self, x, covariance)
+
+    def misfit(self, covariance: Covariance) -> float:
+        """Return the mean over members of the unweighted ``‖G u_j - y‖²``."""
+        if self._unweighted is None:
+            at_mean = self.gains * covariance.mean + self.offsets
+            scatter = self.curvature @ covariance.plain.diagonal()
+            return float(self._variance * (at_mean @ at_mean + scatter + self._floor))
+        at_mean = covariance.mean @ self._unweighted[:-1] + self._unweighted[-1]
+        moves = covariance.deviations @ self._unweighted[:-1]
+        return float(at_mean @ at_mean + np.vdot(moves, moves) / len(moves))
+
+
+class LinearFit:
+    """The data term of a linear model at one state."""
+
+    def __init__(self, data: LinearData, x: Array, covariance: Covariance) -> None:
+        self.data, self._x, self._covariance = data, x, covariance
+        #: -∇Φ at every member.
+        self.descent = x * -data.curvature
+        self.descent -= data.slope
+
+    @property
+    def residuals(self) -> Array:
+        return self._x * self.data.gains + self.data.offsets
+
+    def drive(self) -> Array:
+        """Return the velocity without constraints."""
+        return self._covariance.times(self.descent)
+
+    def misfit(self) -> float:
+        return self.data.misfit(self._covariance)
+
+    def outputs_of(self, members: Array, which: Any = slice(None)) -> Array:
+        """Return G(u_j) for some of the members (J, d) of this state."""
+        return self.data.model(members[which])
+
+    def rate(self) -> float:
+        """Return ρ(C GᵀΓG), with the inflated C."""
+        return float(np.linalg.eigvalsh(self._covariance.inflated * self.data.gains * self.data.gains[:, None])[-1])
+
+
+class CallableData:
+    """A model that is known only through its values and, perhaps, its Jacobian."""
+
+    def __init__(self, model: CallableModel, frame: Frame, inflation: Inflation, prior: Array) -> None:
+        """``[x, 1] @ prior`` is the Tikhonov residual."""
+        self.model, self.frame, self.inflation, self.prior = model, frame, inflation, prior
+        #: What one evaluation of the flow costs.
+        self.runs_per_member = 1 + STENCIL * frame.rank * (bool(inflation) and model.problem.forward_jac is None)
+
+    def at(self, x: Array, covariance: Covariance) -> CallableFit:
+        return CallableFit(self, x, covariance)
+
+    def slopes(self, u: Array) -> Array:
+        """Return the derivative (J, K, r) of each member's residual."""
+        whitened = self.model.noise(self.model.jacobians(u, self.frame).mT)
+        prior = np.broadcast_to(self.prior[:-1], (len(u), *self.prior[:-1].shape))
+        return np.concatenate([whitened, prior], axis=2).mT
+
+
+class CallableFit:
+    """The data term of a callable model at one state.
+
+    Attributes
+    ----------
+    outputs, residuals : (J, K) array
+    centred : (J, K) array
+        The residuals less their mean.
+    cross : (K, r) array
+        Their covariance with the members.
+    slopes : (J, K, r) array or None
+        Their derivatives, which only inflation needs.
+    """
+
+    def __init__(self, data: CallableData, x: Array, covariance: Covariance) -> None:
+        self.data = data
+        problem = data.model.problem
+        self.members = data.frame.members(x)
+        self.outputs = data.model(self.members)
+        self.residuals = data.model.noise(self.outputs - problem.data)
+        if data.prior.size:
+            self.residuals = np.hstack([self.residuals, x @ data.prior[:-1] + data.prior[-1]])
+        self.centred = self.residuals - self.residuals.mean(axis=0)
+        self.cross = self.centred.T @ covariance.deviations / len(x)
+        self.slopes = data.slopes(self.members) if data.inflation else None
+
+    def drive(self) -> Array:
+        """Return the velocity without constraints."""
+        ascent = self.residuals @ self.cross
+        if self.slopes is not None:
+            ascent += (self.residuals[:, None] @ self.slopes)[:, 0] @ self.data.inflation.matrix
+        return -ascent
+
+    def misfit(self) -> float:
+        errors = self.outputs - self.data.model.problem.data
+        return float(np.vdot(errors, errors) / len(errors))
+
+    def outputs_of(self, members: Array, which: Any = slice(None)) -> Array:
+        """Return G(u_j) for some of the members of this state, without running the model."""
+        return self.outputs[which]
+
+    def rate(self) -> float:
+        """Return ρ(C_ww Γ), plus the fastest member's rate from inflation."""
+        rate = np.linalg.norm(self.centred, 2) ** 2 / len(self.centred)
+        if self.slopes is not None:
+            rate += np.linalg.norm(self.slopes @ self.data.inflation.factor.T, 2, axis=(1, 2)).max() ** 2
+        return float(rate)
+
+
+Data = LinearData | CallableData

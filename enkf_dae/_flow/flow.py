@@ -1,0 +1,119 @@
+"""The flow ``u_j' = C_uw Γ (y - G(u_j)) - C N_jᵀ λ_j``, written once, in span coordinates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._basics.algebra import along, combine, gram, smallest_eigenvalues
+from .._basics.checks import Array
+from .._basics.errors import BadValue
+from .._problem.active import ActiveRows
+from .._problem.start import Start
+from .._space.span import Span
+from .covariance import Covariance, Inflation
+from .data import Data
+
+#: A smaller rate means that the data exert no force, and its inverse would overflow in products.
+_AT_REST = 1e-200
+#: When S_j is this much smaller than the terms that sum to it, C is applied through its factor.
+_THIN = 1e-4
+
+
+class Point:
+    """Everything that the flow needs at one state x (J, r).
+
+    Attributes
+    ----------
+    values : (J, m) array
+        A(u_j), or its mean (1, m) under a shared multiplier.
+    normals, reactions : (J, m, r) array
+        N_j and ``N_j C``.
+    lengths : (J, m) array
+        The normals' lengths, or their root mean square.
+    schur : (J, m, m) array
+        ``S_j = N_j C N_jᵀ``, or its mean.
+    drive : (J, r) array
+        The velocity without constraints.
+    """
+
+    def __init__(self, flow: Flow, x: Array) -> None:
+        self.x, self.rows = x, flow.rows
+        self.covariance = Covariance(x, flow.inflation)
+        if not np.isfinite(self.covariance.plain.trace()):
+            raise BadValue("")
+        values, self.normals = self.rows.evaluate(x)
+        self.values = self.rows.gather(values)
+        self.lengths = np.sqrt(self.rows.gather(np.vecdot(self.normals, self.normals)))
+        self._react()
+        if self.rows.enforced and self._is_thin():
+            self.covariance.use_factor()
+            self._react()
+        self.fit = flow.data.at(x, self.covariance)
+        self.drive = self.fit.drive()
+
+    def multipliers(self, decay: float = 0.0) -> Array:
+        """Return the λ for which ``N_j u_j' + decay · A(u_j) = 0``."""
+        excess = self.rows.gather(along(self.normals, self.drive)) + decay * self.values
+        return self.rows.closure.multipliers(self.schur, excess)
+
+    def velocity(self, multipliers: Array, speed: float = 1.0) -> Array:
+        """Return `speed` times u', for given multipliers."""
+        velocity = combine(-multipliers, self.reactions)
+        velocity += self.drive
+        velocity *= speed
+        return velocity
+
+    def _react(self) -> None:
+        self.reactions = self.covariance.times(self.normals)
+        self.schur = self.rows.gather(gram(self.normals, self.reactions))
+
+    def _is_thin(self) -> bool:
+        variances = self.covariance.inflated.diagonal()
+        # A bound on the terms settles most cases, at a third of the cost.
+        if smallest_eigenvalues(self.schur, self.lengths).min() > _THIN * variances.max():
+            return False
+        terms = np.sqrt(self.rows.gather(np.square(self.normals) @ variances))
+        return not smallest_eigenvalues(self.schur, terms).min() > _THIN
+
+
+class Flow:
+    """The flow of one problem and one initial ensemble.
+
+    Attributes
+    ----------
+    first : Point
+        The flow at the start, x0.
+    tau : float
+        The initial time scale ``1 / (2 ρ(C GᵀΓG))``, unless another is given.
+    """
+
+    def __init__(
+        self,
+        start: Start,
+        span: Span,
+        data: Data,
+        rows: ActiveRows,
+        inflation: Inflation,
+        x0: Array,
+        tau: float | None = None,
+    ) -> None:
+        self.start, self.span, self.data, self.rows, self.inflation = start, span, data, rows, inflation
+        self.model, self.problem, self.stats = data.model, data.model.problem, data.model.stats
+        self.first = self.at(x0)
+        if tau is None:
+            rate = self.first.fit.rate()
+            tau = 1 / (2 * rate) if rate > _AT_REST else 1.0
+        self.tau: float = tau
+
+    @property
+    def is_immobile(self) -> bool:
+        """Whether the constraints leave no direction of the span free."""
+        return self.rows.closure.holds_members and self.rows.count >= self.span.frame.rank
+
+    def at(self, x: Array) -> Point:
+        """Evaluate the flow at x, which must not change afterwards. Raises BadValue."""
+        return Point(self, x)
+
+    def starting_at(self, x: Array) -> Flow:
+        """Return the same equations, with the same τ and C(0), from another start."""
+        return Flow(self.start, self.span, self.data, self.rows, self.inflation, x, self.tau)

@@ -1,0 +1,133 @@
+"""The constraint rows that need a multiplier."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._basics.algebra import along, combine, gram, solve_each
+from .._basics.checks import Array
+from .._basics.rounding import ACCUMULATED, EPS
+from .._problem.calls import require_finite
+from .._problem.problem import Problem
+from .._problem.rows import CallableRows, QuadraticRow, Stack
+from .._space.span import Span
+from .closure import Closure
+from .row_choice import RowNoise, choose_rows
+
+#: A state near the constraints is projected in a few Newton steps, so one that needs this many is far off.
+_PROJECTION_STEPS = 30
+#: The size of a row's terms varies little over the ensemble.
+_SAMPLED_MEMBERS = 3
+#: A redundant row may be off by this many times the drift of the rows that it depends on.
+_INHERITED_DRIFT = 1e3
+
+
+class ActiveRows:
+    """An independent set of the constraint rows that do not hold by themselves on the span.
+
+    Linear rows, repeated rows and linear parts hidden in functions make ``S_j = N_j C N_jᵀ`` singular.
+    They are set aside here, once, and then only watched.
+
+    Attributes
+    ----------
+    every : Stack
+        All the user's rows.
+    index : (m,) array
+        The active ones among them.
+    closure : Closure
+    """
+
+    def __init__(self, problem: Problem, span: Span, closure: Closure) -> None:
+        self.closure, self.gather = closure, closure.gather
+        u = span.frame.members(span.x0[:_SAMPLED_MEMBERS])
+        noise = RowNoise.measure(problem.constraints, span.frame, u)
+        self.every = Stack.of(problem.constraints, span.frame, u[0], noise.by_constraint)
+        self._stacked = np.flatnonzero(~(self.every.linear & closure.holds_members))
+        self._stack = Stack([self.every.blocks[i] for i in np.unique(self.every.owners[self._stacked])])
+        self._chosen = self._acting = np.arange(self._stack.count)
+        self._terms, self._norms = noise.terms, np.where(noise.terms > 0, noise.terms, 1.0)
+        self._acts = np.zeros(self.every.count, bool)
+        if self._stack.count and not closure.frozen:
+            self._acting, self._chosen, norms = choose_rows(self._stack, self._stacked, noise, span.x0, closure)
+            acting = self._stacked[self._acting]
+            self._norms[acting], self._acts[acting] = norms[self._acting], True
+        self.index = self._stacked[self._chosen]
+        #: For each active row: the typical length of its normal, the distance in x whose rounding error equals
+        #: the row's own, and the relative error (m, r) that differences add to its normal along each axis.
+        self.lengths = self._norms[self.index]
+        self.reach = (self._terms / self._norms)[self.index]
+        self.blur = (noise.blur / self._norms[:, None])[self.index]
+        self.count = len(self.index)
+        if not self.count:
+            self._stack = Stack([])
+        self._all_chosen = self.count == self._stack.count
+        only = self._stack.blocks[0] if self.count == self._stack.count == 1 else None
+        #: The one active row, if that is all there is and it is quadratic.
+        self.quadratic = only if isinstance(only, QuadraticRow) else None
+        #: Whether there is an algebraic equation to solve, and whether the Hessians change with the state.
+        self.enforced = self.count > 0 and not closure.frozen
+        self.has_functions = any(isinstance(block, CallableRows) for block in self._stack.blocks)
+
+    def values(self, x: Array) -> Array:
+        return self._select(self._stack.values(x))
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Return the values (J, m) and the normals (J, m, r)."""
+        values, normals = map(self._select, self._stack.evaluate(x))
+        if self.has_functions:
+            require_finite(values, "a constraint")
+            require_finite(normals, "a constraint's derivative")
+        return values, normals
+
+    def hessians(self, x: Array) -> Array:
+        return self._select(self._stack.hessians(x))
+
+    def drift(self, x: Array) -> float:
+        """Return the largest violation of any row."""
+        return float(np.abs(self.gather(self.every.values(x))).max(initial=0.0))
+
+    def project(self, x: Array, target: Array | float = 0.0) -> Array | None:
+        """Return the nearby state at which the rows equal `target`, or None if Newton's method finds none."""
+        if not self.enforced:
+            return x
+        previous, rounding = np.inf, EPS * (np.abs(x).max() + self.reach.max())
+        for _ in range(_PROJECTION_STEPS):
+            values, normals = self.evaluate(x)
+            weights = solve_each(self.gather(gram(normals, normals)), self.gather(values) - target)
+            step = combine(weights, normals)
+            size = np.abs(step).max()
+            if size <= rounding or previous / 2 < size <= ACCUMULATED * rounding:
+                return x - step
+            if not np.isfinite(size):
+                break
+            x, previous = x - step, size
+        return None
+
+    def report(self, multipliers: Array, x: Array) -> Array:
+        """Return the multipliers (J, all rows) of least norm that exert the same force."""
+        result = np.zeros((len(x), self.every.count))
+        if len(self._acting) == self.count:
+            result[:, self.index] = multipliers
+            return result
+        normals = self.closure.side_by_side(self._stack.evaluate(x)[1] / self._norms[self._stacked, None])
+        mixing = normals[:, self._acting] @ np.linalg.pinv(normals[:, self._chosen])
+        rows = self._stacked[self._acting]
+        mixing *= self._norms[rows, None] / self._norms[self.index]
+        result[:, rows] = along(np.linalg.pinv(mixing.mT), multipliers)
+        return result
+
+    def broken_row(self, values: Array, x: Array) -> int | None:
+        """Given all rows' gathered values, return one that was set aside and no longer holds."""
+        if self.count == self.every.count:
+            return None
+        worst = np.abs(values).max(axis=0)
+        drift = (worst / self._norms)[self.index].max(initial=0.0)
+        allowed = (
+            ACCUMULATED * EPS * self._terms * (1 + np.abs(x).max())
+            + _INHERITED_DRIFT * drift * self._norms * self._acts
+        )
+        broken = np.flatnonzero(~(worst <= allowed))
+        return int(broken[0]) if len(broken) else None
+
+    def _select(self, rows: Array) -> Array:
+        return rows if self._all_chosen else rows[:, self._chosen]

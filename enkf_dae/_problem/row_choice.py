@@ -1,0 +1,81 @@
+"""Decide, against rounding error, which constraint rows act on the ensemble's span and which repeat others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._basics.algebra import along, upper_factor
+from .._basics.checks import Array
+from .._basics.rounding import CLEAR, EPS
+from .._space.differences import FIRST_STEP
+from .._space.frame import Frame
+from .calls import require_finite
+from .closure import Closure
+from .constraints import Constraint
+from .rows import Stack
+
+#: A slope within the span must be this many times the noise of its differences; a change of slope, the second.
+_ABOVE_BLUR, _TURNS_ABOVE_BLUR = 100, 10
+#: Rows repeat each other if their normals agree to this relative accuracy: differenced ones, and exact ones.
+_DIFFERENCED_MATCH, _EXACT_MATCH = 1e-7, 1e-11
+
+
+@dataclass(frozen=True)
+class RowNoise:
+    """What rounding does to each constraint row.
+
+    Attributes
+    ----------
+    terms, slopes : (m,) array
+        The size of the terms that sum to a row's value, and to its change over one spread.
+    blur : (m, r) array
+        The error that differences add to its normal along each axis.
+    by_constraint : list of arrays
+        The rounding error of each constraint's values.
+    """
+
+    terms: Array
+    slopes: Array
+    blur: Array
+    by_constraint: list[Array]
+
+    @classmethod
+    def measure(cls, constraints: Sequence[Constraint], frame: Frame, u: Array) -> RowNoise:
+        whole = Stack.of(constraints, Frame.scaling(frame.spread), u[0])
+        normals = require_finite(whole.evaluate(u / frame.spread)[1], "a constraint's derivative")
+        terms = along(np.abs(normals), np.abs(u) / frame.spread + 1).max(axis=0)
+        blur = np.zeros((whole.count, frame.rank))
+        if whole.differenced.any():
+            blur = np.outer(EPS * terms * whole.differenced, 1 / (FIRST_STEP * frame.lengths(u).min(axis=0)))
+        noise = [EPS * terms[whole.owners == i] for i in range(len(constraints))]
+        return cls(terms, np.abs(normals).sum(axis=2).max(axis=0), blur, noise)
+
+
+def choose_rows(
+    stack: Stack, rows: np.ndarray, noise: RowNoise, x: Array, closure: Closure
+) -> tuple[np.ndarray, np.ndarray, Array]:
+    """Return the rows of `stack` that act, an independent set among them, and the lengths of all their normals.
+
+    `rows` are their places in `noise`. As many are kept as the normals have rank, clear of rounding.
+    """
+    normals = require_finite(stack.evaluate(x)[1], "a constraint's derivative")
+    normals = normals @ upper_factor((x - x.mean(axis=0)) / np.sqrt(len(x))).T
+    turning = np.linalg.norm(normals - normals.mean(axis=0), axis=2).max(axis=0)
+    normals = closure.side_by_side(normals)
+    norms, blur = np.linalg.norm(normals, axis=2).max(axis=0), np.linalg.norm(noise.blur[rows], axis=1)
+    floor = CLEAR * EPS * np.sqrt(x.shape[1]) * noise.terms[rows] + _ABOVE_BLUR * blur
+    floor = np.maximum(floor, np.where(blur > 0, _DIFFERENCED_MATCH, _EXACT_MATCH) * norms)
+    # The basis's rounding errors tilt all normals alike. A normal that differs between members is curved.
+    curved = turning > CLEAR * EPS * noise.slopes[rows] + _TURNS_ABOVE_BLUR * blur
+    floor = np.where(curved, np.minimum(floor, norms / 2), floor)
+    acting = np.flatnonzero(norms > floor)
+    if len(acting) < 2:
+        return acting, acting, norms
+    clear = normals[:, acting] / floor[acting, None]
+    ranks = (np.linalg.svd(clear, compute_uv=False) > 1).sum(axis=1)
+    order = linalg.qr(clear[np.argmax(ranks)].T, mode="r", pivoting=True)[1]
+    return acting, np.sort(acting[order[: ranks.max()]]), norms

@@ -1,0 +1,180 @@
+"""The ensemble's differential-algebraic equation, for solvers outside this package."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.errors import BadValue
+from .._basics.formulations import FORMULATIONS
+from .._flow.clock import Clock
+from .._flow.system import Iterate, System
+from .._newton.jacobian import Derivatives, Jacobian
+from .._newton.preconditioner import Blocks, Preconditioner
+from .._problem.problem import Problem
+from .._setup.setup import make_flow
+
+
+class EnsembleDAE:
+    """The whole ensemble as one semi-explicit residual ``F(t, z, z') = 0``, with a consistent start.
+
+    The first `n_differential` entries of z are the members' coordinates in the ensemble's span, member
+    by member, each with unit variance at the start. The rest are the multipliers of an independent set
+    of constraint rows. `unpack` turns z into members and multipliers.
+
+    Parameters
+    ----------
+    problem : Problem
+    ensemble : (J, d) array
+        Feasible members.
+    formulation : {"index1", "unstabilized", "index2", "ggl"}, optional
+        The stabilised index-1 form, the same without stabilisation, the paper's index-2 form, or the
+        Gear-Gupta-Leimkuhler form, which has a second block of algebraic unknowns.
+    log_time : bool, optional
+        If True, the independent variable is ``log(1 + t/τ)``; see `to_clock` and `from_clock`.
+    inflation, multipliers : optional
+        As in `solve`.
+
+    Attributes
+    ----------
+    z0, zp0 : (size,) array
+        z and z' at time zero.
+    size, n_differential : int
+    algebraic_idx : array of int
+        The positions of the algebraic unknowns in z.
+    rank : int
+        The dimension r of the span.
+    active_rows : array of int
+        The constraint rows that have a multiplier in z. The others are redundant or hold by themselves.
+    tau : float
+        The initial time scale.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        ensemble: ArrayLike,
+        *,
+        formulation: str = "index1",
+        log_time: bool = False,
+        inflation: float = 0.0,
+        multipliers: Any = "member",
+    ) -> None:
+        checks.choice(formulation, "formulation", FORMULATIONS)
+        log_time = checks.flag(log_time, "log_time")
+        with np.errstate(all="ignore"):
+            flow = make_flow(problem, ensemble, inflation=inflation, multipliers=multipliers)
+            self._system = System(flow, formulation, Clock(flow.tau, log_time))
+            self._ode = System(flow, "unstabilized" if formulation == "unstabilized" else "index1", self._system.clock)
+            self.z0, self.zp0 = self._system.start(0.0, flow.first)
+        if not np.isfinite(self.zp0).all():
+            raise ValueError("ensemble has no consistent start: a member's S = N C Nᵀ is singular. Move it.")
+        self.size, self.n_differential = self._system.size, self._system.states
+        self.algebraic_idx = np.arange(self.n_differential, self.size)
+        self.rank, self.tau, self.active_rows = flow.span.frame.rank, flow.tau, flow.rows.index.copy()
+        self._linearized: tuple[float, Array, Iterate, Derivatives] | None = None
+
+    def residual(self, t: float, z: ArrayLike, zp: ArrayLike) -> Array:
+        """Return ``F(t, z, z')``. It is NaN where the model or a constraint is not finite."""
+        state, rate = self._vector(z, "z"), self._vector(zp, "zp")
+        out = np.full(self.size, np.nan)
+        with np.errstate(all="ignore"), suppress(BadValue):
+            self._system.residual(t, state, rate, out)
+        return out
+
+    def jacobian(self, t: float, z: ArrayLike, cj: float) -> Array:
+        """Return the dense matrix ``∂F/∂z + cj ∂F/∂z'``, which does not depend on z'.
+
+        It includes the coupling of all members through the covariances. A size that does not fit in
+        memory is refused.
+        """
+        return Jacobian(self._system, *self._linearize(t, z)).assemble(cj)
+
+    def jacobian_product(self, t: float, z: ArrayLike, cj: float, v: ArrayLike) -> Array:
+        """Return ``jacobian(t, z, cj) @ v`` without forming the matrix."""
+        jacobian = Jacobian(self._system, *self._linearize(t, z))
+        return jacobian.times(self._vector(v, "v"), cj, np.empty(self.size))
+
+    def precondition(self, t: float, z: ArrayLike, cj: float, v: ArrayLike) -> Array:
+        """Return an approximation of ``solve(jacobian(t, z, cj), v)``, for Krylov methods."""
+        at, derivatives = self._linearize(t, z)
+        preconditioner = Preconditioner(self._system, at, cj, Blocks.at(at, derivatives, cj, each=False))
+        return preconditioner.solve(self._vector(v, "v"), np.empty(self.size))
+
+    def rhs(self, t: float, x: ArrayLike) -> Array:
+        """Return x' with the multipliers eliminated, for an ODE solver; x is ``z[:n_differential]``.
+
+        It is the stabilised flow, unless the formulation is "unstabilized". It is NaN where the model or a
+        constraint is not finite.
+        """
+        members = self._members(x)
+        with np.errstate(all="ignore"), suppress(BadValue):
+            return self._ode.eliminated(t, self._ode.flow.at(members)).motion.ravel()
+        return np.full(self.n_differential, np.nan)
+
+    def rhs_jacobian(self, t: float, x: ArrayLike) -> Array:
+        """Return the dense derivative of `rhs` by x. A size that does not fit in memory is refused."""
+        with _evaluating("There is no Jacobian at x"):
+            at = self._ode.eliminated(t, self._ode.flow.at(self._members(x)))
+            return Jacobian(self._ode, at, Derivatives.exact(at.point)).assemble_eliminated()
+
+    def unpack(self, z: ArrayLike) -> tuple[Array, Array]:
+        """Return the members (J, d) and the multipliers of least norm (J, m) that z stands for.
+
+        Given x alone, it computes the multipliers that hold the members' velocities tangent.
+        """
+        flow = self._system.flow
+        if np.shape(z) == (self.n_differential,) != (self.size,):
+            x = self._members(z)
+            with _evaluating("There are no multipliers at x"):
+                multipliers = flow.at(x).multipliers()
+        else:
+            x, blocks = self._system.split(self._vector(z, "z"))
+            multipliers = blocks[0] if len(blocks) else flow.first.multipliers()
+        return flow.span.frame.members(x), flow.rows.report(multipliers, x)
+
+    def to_clock(self, t: float) -> float:
+        """Return the independent variable at the time t."""
+        return self._system.clock.of(t)
+
+    def from_clock(self, s: float) -> float:
+        """Return the time t at which the independent variable is s."""
+        return self._system.clock.time(s)
+
+    def _vector(self, value: Any, name: str) -> Array:
+        array = checks.as_floats(value, name)
+        if array.shape != (self.size,):
+            raise ValueError(f"{name} must have shape ({self.size},), like z0, not {array.shape}.")
+        return array
+
+    def _members(self, value: Any) -> Array:
+        array = checks.as_floats(value, "x")
+        if array.shape != (self.n_differential,):
+            raise ValueError(
+                f"x must have shape ({self.n_differential},), like z0[:n_differential], not {array.shape}."
+            )
+        return array.reshape(-1, self.rank)
+
+    def _linearize(self, t: float, z: ArrayLike) -> tuple[Iterate, Derivatives]:
+        """Return the iterate and its derivatives, which a Krylov method asks for many times over."""
+        state, known = self._vector(z, "z"), self._linearized
+        if known is None or known[0] != t or not np.array_equal(known[1], state):
+            with _evaluating("There is no Jacobian at z"):
+                at = self._system.residual(t, state, self.zp0, np.empty(self.size))
+                known = self._linearized = t, state, at, Derivatives.exact(at.point)
+        return known[2:]
+
+
+@contextmanager
+def _evaluating(complaint: str) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except BadValue as error:
+        raise ValueError(f"{complaint}: {str(error) or 'it is not finite'}.") from None

@@ -1,0 +1,1 @@
+"""From a problem and an ensemble to a flow: the checks, the choice of axes and the consistent start."""

@@ -1,0 +1,111 @@
+"""Check a problem and an ensemble, and make their flow."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from .._basics import checks
+from .._basics.checks import Array
+from .._basics.errors import BadValue
+from .._basics.memory import require_memory
+from .._flow.covariance import Inflation
+from .._flow.data import CallableData, Data
+from .._flow.flow import Flow
+from .._problem.active import ActiveRows
+from .._problem.closure import Frozen, closure_of
+from .._problem.derivative_checks import check_derivatives
+from .._problem.model import CallableModel, Model, bind_model
+from .._problem.problem import Problem
+from .._problem.start import allowed_move, checked_start
+from .._space.span import Span
+from .basis import diagonalize, prior_rows
+
+#: The ensemble-sized arrays that IDA, its Krylov space and the flow hold at once.
+_WORK_ARRAYS = 60.0
+#: The copies of a callable model's outputs, and of its Jacobians, that an evaluation holds.
+_OUTPUT_COPIES, _JACOBIAN_COPIES = 8.0, 4.0
+
+
+class Setup:
+    """A problem and an initial ensemble, checked and reduced to the ensemble's span.
+
+    Making one never runs a callable model, so a bad option or a finished checkpoint costs no run.
+
+    Parameters
+    ----------
+    inflation, multipliers, executor
+        As in `solve`.
+    whole_space : bool
+        Carry coordinates outside the span too, for perturbations that leave it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        ensemble: Any,
+        *,
+        inflation: float = 0.0,
+        multipliers: Any = "member",
+        executor: Executor | None = None,
+        whole_space: bool = False,
+    ) -> None:
+        inflation = checks.number(inflation, "inflation", allow_zero=True)
+        self.problem, self.closure = problem, closure_of(multipliers)
+        self.start = checked_start(problem, ensemble, self.closure.feasible_start)
+        self.model = bind_model(problem, executor)
+        span = Span.of(self.start.members, self.start.given)
+        span = span.completed() if whole_space else span
+        require_memory(_WORK_ARRAYS * span.x0.size, "The integrator's work space", "Use fewer members.")
+        self.span, self.data, self.inflation = _reduce(self.model, span, inflation)
+
+    def flow(self) -> Flow:
+        """Check the user's functions, and evaluate them at the start."""
+        try:
+            check_derivatives(self.model, self.start.members, self.span.frame.spread)
+            rows = ActiveRows(self.problem, self.span, self.closure.at_start(self.problem, self.start.members))
+            flow = self._flow(rows, self._feasible_start(rows))
+        except BadValue as error:
+            raise ValueError(
+                f"At the start (t = 0), {error}. Draw the ensemble where the model and the constraints are defined."
+            ) from None
+        except Exception as error:
+            if getattr(error, "__notes__", None):
+                error.add_note("That was at the start, t = 0.")
+            raise
+        if rows.closure.frozen == self.closure.frozen:
+            return flow
+        initial = Frozen(rows.report(flow.first.multipliers(), flow.first.x))
+        return self._flow(ActiveRows(self.problem, self.span, initial), flow.first.x)
+
+    def _flow(self, rows: ActiveRows, x0: Array) -> Flow:
+        return Flow(self.start, self.span, self.data, rows, self.inflation, x0)
+
+    def _feasible_start(self, rows: ActiveRows) -> Array:
+        """Remove the rounding errors that the change of coordinates adds to A(u), and nothing more."""
+        x0 = self.span.x0
+        x = rows.project(x0)
+        if x is not None and (np.abs((x - x0) @ self.span.frame.basis) > allowed_move(self.start.members)).any():
+            x = None
+        rows.closure.check_start(x is not None and rows.broken_row(rows.gather(rows.every.values(x)), x) is None)
+        return x0 if x is None else x
+
+
+def make_flow(problem: Problem, ensemble: Any, *, inflation: float = 0.0, multipliers: Any = "member") -> Flow:
+    """Return the flow, for a caller that makes no run of it."""
+    with np.errstate(all="ignore"):
+        return Setup(problem, ensemble, inflation=inflation, multipliers=multipliers).flow()
+
+
+def _reduce(model: Model, span: Span, size: float) -> tuple[Span, Data, Inflation]:
+    """Write the model in the span. A linear one chooses the axes too."""
+    if not isinstance(model, CallableModel):
+        span, data = diagonalize(span, model)
+        return span, data, Inflation(size, span.x0)
+    outputs, inflation = len(span.x0) * model.problem.data.size, Inflation(size, span.x0)
+    require_memory(_OUTPUT_COPIES * outputs, "The ensemble's model output", "Use fewer members or data.")
+    if inflation:
+        require_memory(_JACOBIAN_COPIES * outputs * span.frame.rank, "Inflation's Jacobians", "Use fewer members.")
+    return span, CallableData(model, span.frame, inflation, prior_rows(model, span.frame)), inflation

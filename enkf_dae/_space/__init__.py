@@ -1,0 +1,1 @@
+"""Coordinates: the ensemble's span, its units, and finite differences along its axes."""

@@ -1,0 +1,104 @@
+"""Affine coordinates for the unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._basics.checks import Array
+from .._basics.rounding import EPS
+
+#: A smaller spread, relative to an unknown's size, is the rounding error of a constant.
+_CONSTANT = 16 * EPS
+#: A function is taken to bend over no fewer spreads than this, even where the unknown is near zero.
+_LEAST_LENGTH = 0.2
+#: Beyond about 18 spreads from zero, that length grows only like this factor times this power of the distance.
+_FAR_FACTOR, _FAR_POWER = 10, 0.2
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The map ``u = origin + x @ basis`` from r coordinates to d unknowns.
+
+    Attributes
+    ----------
+    origin : (d,) array
+    basis : (r, d) array, or (d,) array for a diagonal map
+    spread : (d,) array
+        A positive typical variation of each unknown.
+    """
+
+    origin: Array
+    basis: Array
+    spread: Array
+
+    @classmethod
+    def scaling(cls, spread: Array) -> Frame:
+        """Return the frame that only divides each unknown by `spread`."""
+        return cls(np.zeros_like(spread), spread, spread)
+
+    @property
+    def rank(self) -> int:
+        return len(self.basis)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.basis.ndim == 1
+
+    def members(self, x: Array) -> Array:
+        """Return the unknowns (..., d) at coordinates x (..., r)."""
+        u = x * self.basis if self.is_diagonal else x @ self.basis
+        u += self.origin
+        return u
+
+    def pull(self, jacobian: Any) -> Array:
+        """Turn a derivative by the unknowns (p, d) into one by the coordinates (p, r)."""
+        axes = sparse.diags_array(self.basis) if self.is_diagonal else self.basis.T
+        product = jacobian @ axes
+        return product.toarray() if sparse.issparse(product) else np.asarray(product)
+
+    def axes(self, which: Any) -> Array:
+        """Return some of the basis vectors as rows."""
+        if not self.is_diagonal:
+            return self.basis[which]
+        index = np.arange(self.rank)[which]
+        return (index[:, None] == np.arange(self.rank)) * self.basis
+
+    @cached_property
+    def _relative_axes(self) -> Array:
+        return (self.basis / self.spread) ** 2
+
+    def lengths(self, u: Array, least: float = _LEAST_LENGTH) -> Array:
+        """Return the distance (J, r) along each axis over which a function may be expected to bend.
+
+        An unknown's own size is the usual guess. It is at least `least` spreads, for unknowns
+        near zero, and damped for unknowns that are far larger than their spread.
+        """
+        size = np.abs(u) / self.spread
+        weights = np.maximum(least, np.minimum(size, _FAR_FACTOR * size**_FAR_POWER)) ** -2.0
+        axes = self._relative_axes
+        return (weights * axes if self.is_diagonal else weights @ axes.T) ** -0.5
+
+    @cached_property
+    def aligned(self) -> tuple[Frame, Array] | None:
+        """Return the same space with axes that each move as few unknowns as it can, and M with basis = M @ axes.
+
+        Along a mixed axis, the error of a sensitive unknown's derivative would drown that of a gentle one.
+        """
+        if self.is_diagonal or self.rank > len(self.origin):
+            return None
+        pivots = linalg.qr(self.basis / self.spread, mode="r", pivoting=True)[1][: self.rank]
+        mixing = (self.basis / self.spread)[:, pivots]
+        axes = np.linalg.solve(mixing, self.basis)
+        axes[:, pivots] = np.diag(self.spread[pivots])
+        return Frame(self.origin, axes, self.spread), mixing
+
+
+def typical_spread(u: Array) -> Array:
+    """Return each unknown's standard deviation, or its size (else one) where it does not vary."""
+    spread, size = u.std(axis=0), np.abs(u).max(axis=0)
+    return np.where(spread > _CONSTANT * size, spread, np.where(size > 0, size, 1.0))

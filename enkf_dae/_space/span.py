@@ -1,0 +1,97 @@
+"""Coordinates in the affine span of the initial ensemble, which the members never leave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .._basics.algebra import upper_factor
+from .._basics.checks import Array
+from .._basics.memory import require_memory
+from .._basics.rounding import EPS
+from .frame import Frame, typical_spread
+
+#: The relative rounding error of a member that was drawn and projected.
+_MEMBER_NOISE = 30 * EPS
+#: A direction must be this many times wider than the move onto the constraints, which could have made it.
+_MOVE_NOISE = 4
+#: An unknown whose spread is a smaller share of its size does not set the noise level of the others.
+_NEARLY_CONSTANT = 1e-4
+
+
+@dataclass(frozen=True)
+class Span:
+    """A frame of the span, and the initial members x0 (J, r) in it.
+
+    Every coordinate has mean zero and variance one at the start. They need not be uncorrelated.
+    """
+
+    frame: Frame
+    x0: Array
+
+    @classmethod
+    def of(cls, u: Array, given: Array) -> Span:
+        """Find the principal axes of the members u, which are `given` moved onto the constraints."""
+        origin = u[0] + (u - u[0]).mean(axis=0)
+        deviations = u - origin
+        spread, size = typical_spread(u), np.abs(u).max(axis=0)
+        # Each unknown carries noise from rounding, and from the move onto the constraints. One that is nearly
+        # constant gets a unit above its spread, just large enough that its noise is no worse than the others'.
+        own = _MEMBER_NOISE * size + _MOVE_NOISE * np.sqrt(np.mean((u - given) ** 2, axis=0))
+        level = (own / np.maximum(spread, _NEARLY_CONSTANT * size)).max()
+        units = np.maximum(spread, own / max(level, EPS)) * np.sqrt(len(u))
+        noise = _MEMBER_NOISE * np.sqrt(len(u)) * np.linalg.norm(size / units)
+        noise += _MOVE_NOISE * np.linalg.norm((u - given) / units)
+        scaled = deviations / units
+        if u.shape[1] > len(u):
+            scaled = upper_factor(scaled.T).T
+        vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
+        rank = min(int((values > noise).sum()), len(u) - 1)
+        require_spread(rank > 0)
+        x0 = np.sqrt(len(u)) * vectors[:, :rank]
+        return cls(Frame(origin, (x0.T / len(u)) @ deviations, spread), x0)
+
+    def transformed(self, forward: Array, inverse: Array) -> Span:
+        """Return the same span in the coordinates ``x @ forward``."""
+        return Span(replace(self.frame, basis=inverse @ self.frame.basis), self.x0 @ forward)
+
+    def completed(self) -> Span:
+        """Add the axes outside the span, along which the members do not differ yet."""
+        frame = self.frame
+        require_memory(4.0 * len(frame.origin) ** 2, "A perturbation that leaves the span", "Use fewer unknowns.")
+        scaled = frame.basis / frame.spread
+        others = linalg.qr(scaled.T)[0][:, frame.rank :].T * frame.spread
+        x0 = np.pad(self.x0, ((0, 0), (0, len(others))))
+        return Span(replace(frame, basis=np.vstack([frame.basis, others])), x0)
+
+    def dual_basis(self) -> Array:
+        """Return the (d, r) matrix that takes displacements of the unknowns to coordinates."""
+        q, triangle = np.linalg.qr((self.frame.basis / self.frame.spread).T)
+        return linalg.solve_triangular(triangle, q.T).T / self.frame.spread[:, None]
+
+    def coordinates(self, u: Array) -> Array:
+        """Return the coordinates of members that lie in the span."""
+        return (u - self.frame.origin) @ self.dual_basis()
+
+    def error_units(self) -> Array:
+        """Return the error in each coordinate that counts as one initial spread.
+
+        Integrators average errors over the coordinates. Axes that carry more than their share of the
+        ensemble's variance get a smaller unit, so the average also bounds the error in the unknowns.
+        """
+        shares = ((self.frame.basis / self.frame.spread) ** 2).sum(axis=1)
+        return np.maximum(1.0, shares / shares.mean()) ** -0.5
+
+    def tolerances(self, atol: Array) -> Array:
+        """Return the error in each coordinate that keeps every unknown within `atol` (d,)."""
+        return 1 / (np.abs(self.frame.basis) / atol).max(axis=1) / np.sqrt(self.frame.rank)
+
+
+def require_spread(has_spread: bool) -> None:
+    if not has_spread:
+        raise ValueError(
+            "The members of ensemble are identical, to rounding error, so nothing can move. "
+            "Draw them at random around your first guess. If you did, the constraints leave only isolated points."
+        )

@@ -1,0 +1,85 @@
+"""An integrator with error control, as a stepper of the ensemble."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._basics import checks
+from .._basics.memory import require_memory
+from .._basics.run_checks import checked_rtol
+from .._flow.flow import Flow
+from .._setup.setup import Setup
+from ..integrators._base import Adaptive, require_library, traits_of
+from .protocol import Leg, Observer, Stepper
+from .tolerance import Calibrated, Request, Schedule
+from .trail import COARSE
+from .views import DAEView, ODEView
+
+#: The matrices of its own size that a dense method holds: the Jacobian, its copies and its factors.
+_DENSE_COPIES = 8.0
+
+
+class AdaptiveStepper(Stepper):
+    method: Adaptive
+
+    def __init__(self, method: Adaptive) -> None:
+        super().__init__(method)
+        self.traits = traits_of(method)
+        self.formulation: str = getattr(method, "formulation", "index1")
+        self.adaptive, self.projects = self.traits.controls_error, method.project
+        self._calibrates = method.calibrate and self.adaptive
+        stable = self.traits.high_order and self.formulation != "unstabilized"
+        self.controls_drift, self.can_stall = stable and self._calibrates, stable and self.traits.implicit
+        self.untold = set(self.traits.untold)
+        self._interpolation_error = 0.0
+
+    def check(self, setup: Setup) -> None:
+        if setup.closure.frozen and self.formulation != "index1":
+            raise ValueError("Frozen multipliers leave no algebraic equation to formulate; leave formulation out.")
+        name, size, limit = self.method.name, setup.span.x0.size, self.traits.size_limit
+        if limit is not None:
+            cure = "Use 'ida' or 'dop853', which form none."
+            if size > limit:
+                raise ValueError(
+                    f"Method {name!r} factors a dense matrix, and its limit is {limit:,} unknowns. "
+                    f"This system has {size:,} besides its multipliers "
+                    f"({8e-9 * size**2:,.2f} GB for each matrix). {cure}"
+                )
+            require_memory(_DENSE_COPIES * size**2, f"Method {name!r}, with its dense matrices,", cure)
+        require_library(self.method)
+
+    def tolerance(self, rtol: Any, atol: Any, dimension: int) -> Request:
+        request = Request(checked_rtol(rtol), None if atol is None else checks.positive_vector(atol, "atol", dimension))
+        if not self._calibrates and request.atol is not None and np.ptp(request.atol):
+            raise ValueError(
+                "Without calibration, atol reaches the integrator as it is. Its unknowns are coordinates in the "
+                "ensemble's span, so atol must be one number, in initial spreads."
+            )
+        return request
+
+    def schedule(self, flow: Flow, request: Request) -> Schedule:
+        return Calibrated(flow, request, self.traits, self.controls_drift) if self._calibrates else Schedule(request)
+
+    def caveats(self) -> list[str]:
+        caveats = []
+        if not self.adaptive:
+            caveats.append(
+                f"{self.method.name} does not name rtol among its arguments, so its error may have no control."
+            )
+        if self._interpolation_error > COARSE:
+            caveats.append(
+                f"{self.method.name} has no interpolant, and states between its steps may be off by "
+                f"{self._interpolation_error:.0e} local tolerances."
+            )
+        return caveats
+
+    def march(self, leg: Leg, observer: Observer) -> None:
+        kind = DAEView if self.traits.dae else ODEView
+        view = kind(leg, observer, self.traits, self.formulation, self.method.log_time, raw=not self.projects)
+        try:
+            view.run(self.method.integrate)
+        finally:
+            self.untold -= view.told
+            self._interpolation_error = max(self._interpolation_error, view.trail.largest_error)

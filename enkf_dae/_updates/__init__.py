@@ -1,0 +1,1 @@
+"""The discrete steps, and the nearest feasible point that they share."""

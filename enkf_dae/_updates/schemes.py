@@ -1,0 +1,29 @@
+"""The paper's two discrete schemes. Each returns the new members and λ, or None if it finds no root."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._basics.algebra import upper_factor
+from .._flow.flow import Point
+from .nearest import Root, continuous_root, nearest_feasible
+
+
+def imex_step(point: Point, dt: float) -> Root | None:
+    """Take the covariance and the data term at the old state, and the constraint at the new one."""
+    return _scaled(continuous_root(point.rows, point.x, point.x + dt * point.drive, point.covariance.factor()), dt)
+
+
+def kalman_step(point: Point, dt: float) -> Root | None:
+    """Take the Kalman update for the noise covariance over `dt`, then constrain it in the posterior's metric."""
+    root_count = np.sqrt(len(point.x))
+    residuals, deviations = point.fit.residuals, point.covariance.deviations / root_count
+    left, gains, right = np.linalg.svd((residuals - residuals.mean(axis=0)) / root_count, full_matrices=False)
+    moves, information = left.T @ deviations, 1 + dt * gains**2
+    target = point.x - (residuals @ right.T * (dt * gains / information)) @ moves
+    posterior = deviations - (left * (1 - information**-0.5)) @ moves
+    return _scaled(nearest_feasible(point.rows, point.x, target, upper_factor(posterior)), dt)
+
+
+def _scaled(root: Root | None, dt: float) -> Root | None:
+    return None if root is None else (root[0], root[1] / dt)

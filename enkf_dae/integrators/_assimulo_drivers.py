@@ -1,0 +1,251 @@
+"""How each of Assimulo's solvers is started, fed and stopped."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._basics.rounding import EPS
+from ._assimulo_library import QUIET, UNLIMITED, failures_of, load_assimulo
+from ._attempts import Attempts, or_nan, or_refusal
+from ._base import StepFailure
+from ._quiet import without_reports
+from ._shield import Shield
+
+#: Most of the Fortran codes keep their state in common blocks, so each serves one run at a time.
+_LOCKS: dict[str, Any] = {name: threading.RLock() for name in ("ODASSL", "GLIMDA", "RodasODE", "LSODAR")}
+_RUNNING: set[str] = set()
+
+
+class Driver:
+    """One leg of a solver that calls back after each step. As it stands, it takes an ODE and accepts NaN."""
+
+    #: Whether it shortens its own step at an unusable state.
+    recovers = False
+    verbosity = QUIET
+
+    def __init__(self, solver: str, equation: Any, options: dict[str, Any]) -> None:
+        self.solver, self.equation, self.options, self.size = solver, equation, options, len(equation.z0)
+        self.attempts = Attempts(equation, Shield(), self.recovers)
+
+    @classmethod
+    def check_options(cls, solver: str, options: dict[str, Any]) -> None:
+        """Raise ValueError for a value that Assimulo refuses, or would replace by another in silence."""
+        problems, solvers = load_assimulo(solver)
+        trial = getattr(solvers, solver)(
+            cls.problem(problems, lambda *arguments: np.zeros(1), 0.0, np.zeros(1), np.zeros(1))
+        )
+        trial.verbosity = QUIET
+        for name, value in sorted(options.items()):
+            try:
+                setattr(trial, name, value)
+            except Exception as error:
+                raise ValueError(f"{solver} refuses {name}={value!r}: {error}") from None
+        for name, value in options.items():
+            if str(kept := getattr(trial, name)).lower() != str(value).lower() and kept != value:
+                raise ValueError(f"{solver} cannot honour {name}={value!r}; it would use {kept!r}.")
+
+    @staticmethod
+    def problem(problems: Any, function: Any, t: float, z: Array, zp: Any) -> Any:
+        return problems.Explicit_Problem(function, z, t)
+
+    def run(self) -> None:
+        with _alone(self.solver), without_reports:
+            self.attempts.run(self._attempt)
+
+    def function(self, t: float, z: Array, *zp: Array) -> Array:
+        return or_nan(self.attempts.evaluate(t, self.equation.rhs, z), self.size)
+
+    def jacobian(self, t: float, z: Array) -> Array:
+        return or_nan(self.attempts.evaluate(t, self.equation.jacobian, z), (self.size, self.size))
+
+    def report(self, solver: Any, t: float, z: Array, *rest: Any) -> bool:
+        return self.attempts.report(t, z, solver.interpolate)
+
+    def settings(self) -> dict[str, Any]:
+        equation, attempts = self.equation, self.attempts
+        steps = {"inith": attempts.h, "maxh": min(equation.max_step, equation.t_end - attempts.t)} | self.options
+        steps["inith"] = min(attempts.h if attempts.retrying else steps["inith"], steps["maxh"])
+        return steps | {"rtol": equation.rtol, "atol": equation.atol.copy(), "maxsteps": UNLIMITED, "usejac": True}
+
+    def call(self, solver: Any, options: dict[str, Any]) -> None:
+        solver.integrate(self.attempts.t, self.attempts.z.copy(), self.equation.t_end, options)
+        self.equation.count(factorizations=solver.statistics["nlus"])
+
+    def _attempt(self) -> None:
+        (problems, solvers), attempts = load_assimulo(self.solver), self.attempts
+        problem = self.problem(problems, self.function, attempts.t, attempts.z.copy(), attempts.zp)
+        problem.jac = self.jacobian
+        solver = _reporting(getattr(solvers, self.solver))(problem)
+        try:
+            solver.verbosity = self.verbosity
+            for name, value in sorted(self.settings().items()):
+                setattr(solver, name, value)
+            with failures_of(self.solver):
+                solver.initialize()
+                self.call(
+                    solver, {"initialize": True, "report_continuously": True, "output_list": None, "driver": self}
+                )
+        finally:
+            solver.finalize()
+            # The solver refers to itself, so its arrays would wait for the garbage collector.
+            vars(solver).clear()
+
+
+class Radau5ODE(Driver):
+    """The C translation of RADAU5."""
+
+
+class CVode(Driver):
+    """SUNDIALS 2.7. It is stepped from outside, where it does not tell its factorisations."""
+
+    recovers = True
+
+    def function(self, t: float, z: Array, *zp: Array) -> Array:
+        return or_refusal(self.attempts.evaluate(t, self.equation.rhs, z))
+
+    def jacobian(self, t: float, z: Array) -> Array:
+        return or_refusal(self.attempts.evaluate(t, self.equation.jacobian, z))
+
+    def call(self, solver: Any, options: dict[str, Any]) -> None:
+        t, z = self.attempts.t, self.attempts.z
+        while True:
+            _, t, z = solver.step(t, z, self.equation.t_end, options)
+            options["initialize"] = False
+            if self.report(solver, t, z):
+                return
+
+
+class LSODAR(Driver):
+    """It factors each Jacobian once. Its first step cannot be set, so a retry is one limited step and a fresh start."""
+
+    def settings(self) -> dict[str, Any]:
+        settings = super().settings()
+        if self.attempts.retrying:
+            settings["maxh"] = settings["inith"]
+        del settings["inith"]
+        return settings
+
+    def report(self, solver: Any, t: float, z: Array, *rest: Any) -> bool:
+        stop = super().report(solver, t, z)
+        if self.attempts.retrying and not stop:
+            self.attempts.retrying, stop = False, True
+        return stop
+
+    def call(self, solver: Any, options: dict[str, Any]) -> None:
+        solver.integrate(self.attempts.t, self.attempts.z.copy(), self.equation.t_end, options)
+        self.equation.count(factorizations=solver.statistics["njacs"])
+
+
+class Rodas(Driver):
+    """It never ends a step on NaN, so it is stopped on a constant velocity, which any short step passes."""
+
+    _resting: Array | float = 0.0
+
+    def function(self, t: float, z: Array, *zp: Array) -> Array:
+        velocity = self.attempts.evaluate(t, self.equation.rhs, z)
+        if velocity is not None and t == self.attempts.t:
+            self._resting = velocity
+        return np.zeros(self.size) + self._resting if velocity is None else velocity
+
+    def jacobian(self, t: float, z: Array) -> Array:
+        matrix = self.attempts.evaluate(t, self.equation.jacobian, z)
+        return np.zeros((self.size, self.size)) if matrix is None else matrix
+
+
+class ODASSL(Driver):
+    """It differences its own Jacobian, factors each one once, and has no interpolant."""
+
+    @staticmethod
+    def problem(problems: Any, function: Any, t: float, z: Array, zp: Any) -> Any:
+        return problems.Overdetermined_Problem(function, z, zp, t)
+
+    def function(self, t: float, z: Array, *zp: Array) -> Array:
+        return or_nan(self.attempts.evaluate(t, self.equation.residual, z, *zp), self.size)
+
+    def report(self, solver: Any, t: float, z: Array, *rest: Any) -> bool:
+        return self.attempts.report(t, z, zp=rest[0])
+
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in super().settings().items() if name not in ("maxsteps", "usejac")}
+
+    def call(self, solver: Any, options: dict[str, Any]) -> None:
+        attempts = self.attempts
+        solver.integrate(attempts.t, attempts.z.copy(), np.array(attempts.zp), self.equation.t_end, options)
+        self.equation.count(jacobians=solver.statistics["njacs"], factorizations=solver.statistics["njacs"])
+
+
+class GLIMDA(ODASSL):
+    """Called below Assimulo's class, which withholds the Jacobian. Only NaN stops it, and that is silent."""
+
+    recovers = True
+    #: Assimulo's fixed settings for the code's step and order control, and its print level for silence.
+    _CONTROL, _SILENT = (0.1, 0.1, 0.1, 0.1, 2.0, 0.5), 1
+
+    @staticmethod
+    def problem(problems: Any, function: Any, t: float, z: Array, zp: Any) -> Any:
+        return problems.Implicit_Problem(function, z, zp, t)
+
+    def call(self, solver: Any, options: dict[str, Any]) -> None:
+        from assimulo.lib.glimda import glimda
+
+        dae, attempts = self.equation, self.attempts
+
+        def by_rate(zp: Array, z: Array, t: float, out: Array, code: int) -> None:
+            out[:] = np.diag(np.arange(self.size) < dae.n_differential)
+
+        def by_state(zp: Array, z: Array, t: float, out: Array, code: int) -> None:
+            out[:] = or_nan(attempts.evaluate(t, dae.jacobian, z, 0.0), out.shape)
+
+        def identity(z: Array, t: float, out: Array, code: int) -> None:
+            out[:] = np.eye(self.size)
+
+        def report(first: int, t: float, h: float, order: int, z: Array, zp: Array) -> None:
+            attempts.report(t, z, zp=zp)
+
+        whole = [self._SILENT, solver.newt, solver.maxord, solver.minord, 1, 0, 5, UNLIMITED, solver.maxretry]
+        real = [*self._CONTROL, solver.maxh, min(solver.minh, EPS * solver.inith), 0.001, 0.8, 0.0]
+        functions = (lambda zp, z, t: self.function(t, z, zp)), (lambda z, t: z), by_rate, by_state, identity
+        start = attempts.t, dae.t_end, attempts.z.copy(), np.array(attempts.zp), solver.inith
+        # The tolerances are vectors, no derivative is differenced, and the leading term is constant.
+        flags = 1, 0, 0, 0, 0, 1
+        *_, counts, code = glimda(
+            *functions, *start, solver.atol, np.full(self.size, dae.rtol), *flags, whole, real, report
+        )
+        dae.count(factorizations=counts[5])
+        if code:
+            raise StepFailure(f"GLIMDA gave up with its error code {code}.")
+
+
+@cache
+def _reporting(kind: type) -> type:
+    """Return a subclass that hands each step to the driver in its options, which come last."""
+
+    def report_solution(solver: Any, *arguments: Any) -> bool:
+        return arguments[-1]["driver"].report(solver, *arguments)
+
+    return type(kind.__name__, (kind,), {"report_solution": report_solution})
+
+
+@contextmanager
+def _alone(solver: str) -> Iterator[None]:
+    """Wait for other threads' runs of a Fortran code, and refuse a run within a run."""
+    if solver not in _LOCKS:
+        yield
+        return
+    with _LOCKS[solver]:
+        if solver in _RUNNING:
+            raise RuntimeError(
+                f"{solver} is not re-entrant, so it cannot run inside its own run. Use another method there."
+            )
+        try:
+            _RUNNING.add(solver)
+            yield
+        finally:
+            _RUNNING.discard(solver)

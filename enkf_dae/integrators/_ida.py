@@ -1,0 +1,67 @@
+"""SUNDIALS IDA, through scikit-sundae, with GMRES."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._basics.checks import Array
+from ._base import BDFIntegrator
+from ._equations import DAE
+from ._sundae import KRYLOV_DIMENSION, require_sundae, take_steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class IDA(BDFIntegrator):
+    """SUNDIALS IDA: backward differentiation formulas of order 1 to 5. The default method.
+
+    Implicit, and stable on the stiff flows that inflation produces. Newton's equations are solved by
+    GMRES with the analytic Jacobian product and a bordered preconditioner, so no large matrix is
+    formed. On the plain flow of a cheap model, `DOP853` is faster.
+
+    Parameters
+    ----------
+    max_order : int, optional
+        The highest order to use.
+    formulation, project, log_time, calibrate, max_steps : optional
+        As for `integrators.Integrator`.
+
+    References
+    ----------
+    Hindmarsh et al., ACM Transactions on Mathematical Software, 2005, doi:10.1145/1089014.1089020.
+    """
+
+    name = "ida"
+
+    def integrate(self, dae: DAE, /) -> None:
+        from sksundae import ida
+
+        def residual(t: float, z: Array, zp: Array, out: Array) -> None:
+            dae.residual(t, z, zp, out)
+
+        def refresh(t: float, z: Array, zp: Array, value: Array, cj: float) -> None:
+            dae.refresh()
+
+        def precondition(
+            t: float, z: Array, zp: Array, value: Array, v: Array, out: Array, cj: float, delta: float
+        ) -> None:
+            dae.precondition(t, z, cj, v, out)
+
+        def product(t: float, z: Array, zp: Array, value: Array, v: Array, out: Array, cj: float) -> None:
+            dae.jacobian_product(t, z, cj, v, out)
+
+        solver = ida.IDA(
+            residual,
+            rtol=dae.rtol,
+            atol=dae.atol,
+            linsolver="gmres",
+            krylov_dim=min(KRYLOV_DIMENSION, len(dae.z0)),
+            precond=ida.IDAPrecond(refresh, precondition),
+            jactimes=ida.IDAJacTimes(None, product),
+            max_order=self.max_order,
+            first_step=dae.first_step,
+            max_step=dae.max_step,
+        )
+        take_steps(solver, dae, "IDA", dae.z0, dae.zp0)
+
+    def _require_library(self) -> None:
+        require_sundae(self.name)

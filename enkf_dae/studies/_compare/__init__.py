@@ -1,0 +1,1 @@
+"""Errors and costs of integrators and of the discrete schemes."""

@@ -1,0 +1,62 @@
+"""The observed order of a method, where its runs support one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._basics.checks import Array
+from .._shared.table import Table
+from .reference import is_unresolved
+
+#: Two runs fit any order, so it takes a third to tell whether there is one.
+_LEAST_RUNS = 3
+#: An adaptive method spends steps on starting whatever the tolerance, so a narrower range overstates its order.
+_LEAST_RANGE = 3.0
+#: The most that the slope between neighbouring runs may differ from the fitted one, relative to it.
+_SCATTER = 0.35
+
+
+def order_row(runs: Table, method: str, error: str) -> dict[str, Any]:
+    measured = [run for run in runs.where(method=method) if run[error] and not is_unresolved(run, error)]
+    used = Table(run for run in measured if not run["halvings"])
+    adaptive = np.isfinite(used["rtol"]).all()
+    sizes, errors = 1 / used["steps"] if adaptive else used["step_factor"], used[error]
+    reason = _objection(sizes, errors, len(measured) - len(used))
+    order, standard_error = (None, None) if reason else _slope(sizes, errors)
+    # A fixed step's two finest runs speak for themselves, even where the coarser ones are not yet asymptotic.
+    finest = len(used) > 1 and not (reason and adaptive) and errors[-1] < errors[-2]
+    return {
+        "method": method,
+        "error": error,
+        "order": order,
+        "standard_error": standard_error,
+        "finest_order": _slope(sizes[-2:], errors[-2:])[0] if finest else None,
+        "rtol_exponent": _slope(used["rtol"], errors)[0] if adaptive and len(used) > 1 else None,
+        "runs": len(used),
+        "reason": reason,
+    }
+
+
+def _objection(sizes: Array, errors: Array, halved: int) -> str | None:
+    if len(sizes) < _LEAST_RUNS:
+        return f"fewer than {_LEAST_RUNS} runs are resolved" + (
+            f" and unhalved ({halved} halved a step)" if halved else ""
+        )
+    if not ((np.diff(sizes) < 0) & (np.diff(errors) < 0)).all():
+        return "the error does not fall steadily with the step"
+    if sizes[0] < _LEAST_RANGE * sizes[-1]:
+        return f"the steps vary by a factor of only {sizes[0] / sizes[-1]:.2g}"
+    slopes = np.diff(np.log(errors)) / np.diff(np.log(sizes))
+    if np.abs(slopes / _slope(sizes, errors)[0] - 1).max() > _SCATTER:
+        return f"no power law: the slopes run from {slopes.min():.2g} to {slopes.max():.2g}"
+    return None
+
+
+def _slope(x: Array, y: Array) -> tuple[float, float]:
+    """Return the slope of log y against log x, and its standard error."""
+    from scipy.stats import linregress
+
+    fit = linregress(np.log(x), np.log(y))
+    return fit.slope, fit.stderr

@@ -1,0 +1,203 @@
+"""The reference that a comparison measures errors against, and the estimate of its own error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ... import DOP853, IDA, AssimuloIDA, Budget, IntegrationError, Problem, Radau5, Solution, solve
+from ..._basics import checks
+from ..._basics.checks import Array
+from ..._basics.rounding import EPS
+from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP, checked_rtol
+from .._core import Clock, Flow, Method, as_method, has_error_control, label, make_flow, options_of, refusal
+
+#: The errors that are measured against the reference, at the end and along the path.
+ERRORS = ("state_error", "state_error_path", "multiplier_error", "multiplier_error_path")
+#: Enough times to find the largest error along a path that spans a dozen units of log time.
+_PATH_TIMES = 20
+#: An error below this multiple of the reference's own could be off by a third or more.
+_MARGIN = 3.0
+#: Beyond this value of ``inflation * t_final / τ``, an explicit method needs thousands of steps.
+_STIFF = 3e4
+#: Radau5 is dense, so it is a quick second opinion only up to this many unknowns.
+_SMALL = 100
+#: Two builds of one integrator make much the same errors.
+_TWINS = ({"ida", "assimulo-ida"}, {"cvode", "assimulo-cvode"}, {"radau5", "radau5ode"}, {"lsoda", "lsodar"})
+#: By default the reference is this much tighter than the tightest run, and no looser than this.
+_TIGHTER, _LOOSEST = 1e3, 1e-10
+
+
+@dataclass(frozen=True)
+class Task:
+    """What every run of a comparison has to do, and the seconds that it may take."""
+
+    problem: Problem
+    ensemble: Any
+    t_final: float
+    inflation: float
+    max_seconds: float | None
+
+    @classmethod
+    def checked(cls, problem: Problem, ensemble: Any, t_final: Any, inflation: Any, seconds: Any, name: str) -> Task:
+        t_final, inflation = checks.number(t_final, "t_final"), checks.number(inflation, "inflation", allow_zero=True)
+        return cls(problem, ensemble, t_final, inflation, None if seconds is None else checks.number(seconds, name))
+
+    def refusal(self, method: Method) -> tuple[str, str] | None:
+        return refusal(method, self.problem, self.ensemble, self.inflation)
+
+    def solve(self, method: Method, rtol: float | None, **options: Any) -> Solution:
+        stop = None if self.max_seconds is None else Budget(seconds=self.max_seconds)
+        options |= {"method": method, "rtol": rtol, "inflation": self.inflation, "stop": stop}
+        return solve(self.problem, self.ensemble, self.t_final, on_failure="return", **options)
+
+
+class Result(Protocol):
+    """Members (n, J, d) and multipliers (n, J, m), from a run or from elsewhere."""
+
+    @property
+    def ensemble(self) -> Array: ...
+
+    @property
+    def multipliers(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An accurate run, with each unknown's unit: its root mean square over the initial ensemble."""
+
+    t: Array
+    ensemble: Array
+    multipliers: Array
+    units: Array
+
+    def errors(self, solution: Result) -> tuple[Array, Array]:
+        """Return the relative errors in the state and the multipliers at each of the reference's times."""
+        return self._errors(solution, slice(None))
+
+    def measures(self, end: Result, path: Result) -> dict[str, float]:
+        """Return `ERRORS`, from a run's last state and from a run with output at the reference's times."""
+        (state, multiplier), (states, multipliers) = self._errors(end, slice(-1, None)), self.errors(path)
+        values = state[0], states.max(), multiplier[0], np.fmax.reduce(multipliers)
+        return dict(zip(ERRORS, map(float, values), strict=True))
+
+    def _errors(self, solution: Result, rows: slice) -> tuple[Array, Array]:
+        return (
+            _relative(solution.ensemble[rows] / self.units, self.ensemble[rows] / self.units),
+            _relative(solution.multipliers[rows], self.multipliers[rows]),
+        )
+
+
+def _relative(values: Array, exact: Array) -> Array:
+    """Return the relative Frobenius error at each time, or NaN where the exact values are all zero."""
+    errors, sizes = (np.sqrt(np.square(array).sum(axis=(1, 2))) for array in (values - exact, exact))
+    return errors / np.where(sizes > 0, sizes, np.nan)
+
+
+def reference_tolerance(given: Any, least: float = 1.0) -> float:
+    """Return the reference's rtol, for runs whose tightest is `least`."""
+    if given is not None:
+        return checked_rtol(given, "reference_rtol")
+    return float(np.clip(float(f"{least / _TIGHTER:.12g}"), SMALLEST_RTOL, _LOOSEST))
+
+
+def unresolved(errors: Mapping[str, Any], facts: dict[str, Any]) -> str | None:
+    """Name the errors that the reference is too coarse to measure."""
+    return " ".join(name for name in ERRORS if errors.get(name, np.nan) < _MARGIN * facts[f"reference_{name}"]) or None
+
+
+def is_unresolved(run: Mapping[str, Any], error: str) -> bool:
+    return error in (run["unresolved"] or "").split()
+
+
+def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[Reference, dict[str, Any]]:
+    """Return the reference, and the facts about it, which include ``reference_`` + each of `ERRORS`."""
+    chosen, flow = _checked_pair(methods), make_flow(task.problem, task.ensemble, inflation=task.inflation)
+    if flow.is_immobile:
+        raise ValueError("The constraints leave the ensemble no direction to move in, so no method steps. Add members.")
+    candidates = chosen or _candidates(flow, stiff=task.inflation * task.t_final / flow.tau > _STIFF)
+    times = _path_times(Clock(flow.tau), task.t_final) if t_eval is None else t_eval
+    (first, best), (second, other) = _first_two(task, candidates, rtol, times)
+    sizes = np.sqrt(np.mean(flow.start.members**2, axis=0))
+    reference = Reference(best.t, best.ensemble, best.multipliers, np.where(sizes > 0, sizes, 1.0))
+    facts: dict[str, Any] = {
+        "reference": label(first),
+        "reference_rtol": rtol,
+        "reference_local_rtol": best.options["local_rtol"],
+        "reference_checked_by": label(second),
+        "reference_check_rtol": other.options["rtol"],
+    }
+    if _related(first, second):
+        facts["reference_caveat"] = "One integrator made both runs, so a fault that they share would not show."
+    estimates = reference.measures(other, other)
+    return reference, facts | {f"reference_{name}": float(np.maximum(e, EPS)) for name, e in estimates.items()}
+
+
+def _checked_pair(methods: Any) -> list[Method]:
+    if methods is None:
+        return []
+    if isinstance(methods, str) or not isinstance(methods, Sequence) or len(methods) != 2:
+        raise ValueError("reference needs two methods, one to make it and one to check it, such as dop853 and ida.")
+    pair = [as_method(method) for method in methods]
+    if not all(map(has_error_control, pair)):
+        raise ValueError("reference needs methods with error control, which 'imex' does not have.")
+    if _integration(pair[0]) == _integration(pair[1]):
+        raise ValueError("The two methods in reference would take the same steps, so neither can check the other.")
+    return pair
+
+
+def _integration(method: Method) -> dict[str, Any]:
+    """Return the options that decide which steps a method takes."""
+    return options_of(method) | {"name": method.name, "project": None, "max_steps": None}
+
+
+def _related(first: Method, second: Method) -> bool:
+    return first.name == second.name or {first.name, second.name} in _TWINS
+
+
+def _candidates(flow: Flow, stiff: bool) -> list[Method]:
+    """Return the methods to try in turn. Two forms of one integrator meet only if nothing else is practical."""
+    dense: list[Method] = [Radau5()] if flow.span.x0.size <= _SMALL else []
+    if stiff:
+        return [IDA(), *dense, IDA(formulation="ggl"), AssimuloIDA(), DOP853(), DOP853(log_time=False)]
+    return [DOP853(), IDA(), *dense, DOP853(log_time=False), IDA(formulation="ggl")]
+
+
+def _path_times(clock: Clock, t_final: float) -> Array:
+    inner = np.linspace(0.0, clock.of(t_final), _PATH_TIMES + 1)[1:-1]
+    return np.array([*map(clock.time, inner), t_final])
+
+
+def _first_two(task: Task, methods: list[Method], rtol: float, times: Any) -> list[tuple[Method, Solution]]:
+    """Return the first two runs that finish, or raise with what became of the others."""
+    finished: list[tuple[Method, Solution]] = []
+    failed, notes = [], []
+    for method in methods:
+        outcome = task.refusal(method)
+        if outcome is None:
+            # At one tolerance, related methods make much the same error, which their difference would hide.
+            looser = any(_related(method, earlier) for earlier, _ in finished)
+            solution = task.solve(method, min(TOLERANCE_STEP * rtol, LARGEST_RTOL) if looser else rtol, t_eval=times)
+            if solution.status == "finished":
+                finished.append((method, solution))
+                if len(finished) == 2:
+                    return finished
+                continue
+            failed.append(solution)
+            outcome = solution.status, f"at t = {solution.t[-1]:.3g}."
+        notes.append(f"{label(method)}: {outcome[0]}, {outcome[1]}")
+    raise _no_reference(failed, f"A reference needs two methods to finish at rtol = {rtol:g}. {' '.join(notes)}")
+
+
+def _no_reference(failed: list[Solution], account: str) -> Exception:
+    for solution in failed:
+        if not solution.success:
+            error = IntegrationError(solution)
+            error.add_note(f"{account} Shorten t_final, or loosen reference_rtol.")
+            return error
+    if failed:
+        return TimeoutError(f"{account} Raise reference_seconds, shorten t_final, or loosen reference_rtol.")
+    return ValueError(account)

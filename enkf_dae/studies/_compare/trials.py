@@ -1,0 +1,83 @@
+"""The runs that a comparison makes: each method at each tolerance or step size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ... import IDA, IMEX
+from ..._basics import checks
+from ..._basics.formulations import FORMULATIONS
+from ..._basics.run_checks import checked_rtol
+from .._core import Method, as_method, label
+
+RTOLS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+STEP_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64)
+#: One of each kind, and all quick on a small problem. Any other joins by its name.
+DEFAULT_METHODS = ("ida", "dop853", "imex", "assimulo-ida", "radau5")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One method at one accuracy. Exactly one of `rtol` and `step_factor` is set."""
+
+    label: str
+    method: Method
+    rtol: float | None = None
+    step_factor: float | None = None
+
+    @property
+    def key(self) -> dict[str, Any]:
+        """The columns that name this run in every table."""
+        return {"method": self.label, "rtol": self.rtol, "step_factor": self.step_factor}
+
+
+def plan(methods: Any, rtols: Any, step_factors: Any) -> list[Trial]:
+    """Return the trials method by method, from the coarsest to the finest."""
+    named = _labelled(methods)
+    fixed = [isinstance(method, IMEX) for method in named.values()]
+    if rtols is not None and all(fixed):
+        raise ValueError("Method 'imex' has no error control, so no method here can honour rtols. Use step_factors.")
+    if step_factors is not None and not any(fixed):
+        raise ValueError("step_factors apply only to 'imex', which is not among the methods. Use rtols.")
+    tolerances = [checked_rtol(rtol, "Each of rtols") for rtol in _levels(rtols, "rtols", RTOLS)]
+    factors = _levels(step_factors, "step_factors", STEP_FACTORS)
+    trials: list[Trial] = []
+    for name, method in named.items():
+        if isinstance(method, IMEX):
+            trials += [Trial(name, _scaled(method, factor), step_factor=factor) for factor in factors]
+        else:
+            trials += [Trial(name, method, rtol=rtol) for rtol in tolerances]
+    return trials
+
+
+def _labelled(methods: Any) -> dict[str, Method]:
+    if methods is None:
+        methods = [*DEFAULT_METHODS, *(IDA(formulation=name) for name in FORMULATIONS if name != IDA().formulation)]
+    if isinstance(methods, Mapping):
+        pairs = [(str(name), as_method(method)) for name, method in methods.items()]
+    else:
+        several = isinstance(methods, Iterable) and not isinstance(methods, str)
+        pairs = [(label(method), method) for method in map(as_method, methods if several else [methods])]
+    names = [name for name, _ in pairs]
+    if not names:
+        raise ValueError("methods is empty; give at least one, such as ['ida', 'dop853'].")
+    if len(set(names)) < len(names):
+        raise ValueError(f"methods holds {max(names, key=names.count)!r} more than once.")
+    return dict(pairs)
+
+
+def _levels(values: Any, name: str, default: tuple[float, ...]) -> list[float]:
+    levels = checks.vector(default if values is None else values, name)
+    checks.positive_vector(levels, name, len(levels))
+    if len(np.unique(levels)) < len(levels):
+        raise ValueError(f"{name} holds a value more than once. To time a run again, use repeats.")
+    return sorted(map(float, levels), reverse=True)
+
+
+def _scaled(method: IMEX, factor: float) -> IMEX:
+    option = "step_fraction" if method.dt is None else "dt"
+    return replace(method, **{option: factor * getattr(method, option)})

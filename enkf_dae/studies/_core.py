@@ -1,0 +1,104 @@
+"""The entry points by which a study reaches the core, beyond the public names.
+
+`make_flow` evaluates the flow at any state, `linearize` its Jacobian there, and `constraint_slopes` the
+constraints alone. `run_perturbed` runs the perturbed system. The rest check arguments and describe methods.
+"""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._basics.memory import require_memory
+from .._flow.clock import Clock
+from .._flow.flow import Flow, Point
+from .._flow.forcing import Perturbation
+from .._flow.system import System
+from .._newton.jacobian import Derivatives, Jacobian
+from .._problem.calls import require_finite
+from .._problem.closure import closure_of
+from .._problem.problem import Problem, require_problem
+from .._problem.rows import Stack
+from .._problem.start import checked_start
+from .._run.perturbed import PerturbedRun, run_perturbed
+from .._run.solve import Rule
+from .._setup.setup import Setup, make_flow
+from .._space.differences import FIRST_STEP
+from .._space.frame import Frame, typical_spread
+from .._stepping.registry import METHODS, as_method, stepper_for, takes_dae
+from ..integrators._base import Integrator, Method, options_of, with_options
+
+__all__ = [
+    "Clock",
+    "Flow",
+    "Integrator",
+    "Method",
+    "Perturbation",
+    "PerturbedRun",
+    "Point",
+    "Rule",
+    "as_method",
+    "checked_start",
+    "closure_of",
+    "constraint_slopes",
+    "has_error_control",
+    "label",
+    "linearize",
+    "make_flow",
+    "options_of",
+    "refusal",
+    "require_problem",
+    "run_perturbed",
+    "takes_dae",
+    "typical_spread",
+    "with_options",
+]
+
+
+def linearize(flow: Flow, t: float, x: Array, multipliers: Array | None = None, stabilized: bool = True) -> Array:
+    """Return ∂F/∂z of the index-1 system in plain time; or, without `multipliers`, ∂x'/∂x with them eliminated."""
+    system = System(flow, "index1" if stabilized else "unstabilized", Clock(flow.tau, False))
+    if multipliers is None:
+        at = system.eliminated(t, flow.at(x))
+        return Jacobian(system, at, Derivatives.exact(at.point)).assemble_eliminated()
+    z = np.concatenate([x.ravel(), multipliers.ravel()])
+    at = system.residual(t, z, np.zeros_like(z), np.empty_like(z))
+    return Jacobian(system, at, Derivatives.exact(at.point)).assemble(0.0)
+
+
+def constraint_slopes(problem: Problem, members: Array, units: Array) -> tuple[Stack, Array, Array, Array]:
+    """Return the rows, their values (J, m) and normals (J, m, d) in `units`, and the shortest difference steps (d,)."""
+    frame = Frame.scaling(units)
+    with np.errstate(all="ignore"):
+        stack = Stack.of(problem.constraints, frame, members[0])
+        require_memory(4.0 * members.size * stack.count, "The constraints' gradients", "Use fewer members.")
+        values, normals = stack.evaluate(members / units)
+    values, normals = require_finite(values, "a constraint"), require_finite(normals, "a constraint's derivative")
+    return stack, values, normals, FIRST_STEP * frame.lengths(members).min(axis=0)
+
+
+def label(method: Method) -> str:
+    """Return the method's name with the options that are not its defaults, as in ``ida:max_order=2``."""
+    defaults = {option.name: option.default for option in fields(method)}
+    defaults |= options_of(METHODS[method.name]()) if method.name in METHODS else {}
+    changed = [
+        f"{name}={value}" for name, value in options_of(method).items() if value not in (None, defaults.get(name))
+    ]
+    return f"{method.name}:{','.join(changed)}" if changed else method.name
+
+
+def has_error_control(method: Method) -> bool:
+    return stepper_for(method).adaptive
+
+
+def refusal(method: Method, problem: Problem, ensemble: Any, inflation: float) -> tuple[str, str] | None:
+    """Return a status and a reason if the method cannot start. Errors in the problem are not caught."""
+    setup = Setup(problem, ensemble, inflation=inflation)
+    try:
+        stepper_for(method).check(setup)
+    except (ImportError, ValueError) as error:
+        return "unavailable" if isinstance(error, ImportError) else "refused", str(error)
+    return None

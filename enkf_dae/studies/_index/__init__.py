@@ -1,0 +1,1 @@
+"""The index, conditioning and spectrum of the system."""

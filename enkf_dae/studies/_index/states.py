@@ -1,0 +1,39 @@
+"""The states that a study examines: one ensemble, or those that a run saved."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ... import Problem, Solution
+from ..._basics import checks
+from ..._basics.checks import Array
+from .._core import require_problem
+
+
+class States(NamedTuple):
+    """The time of each ensemble, or None for a lone one; the ensemble at t = 0; and the flow's options."""
+
+    times: list[float | None]
+    ensembles: list[Array]
+    initial: Array
+    inflation: float
+    multipliers: str
+
+
+def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> States:
+    require_problem(problem)
+    times: list[float | None]
+    if isinstance(state, Solution):
+        times, options = state.t.tolist(), state.options
+        ensembles = [checks.members(u, "The solution's ensemble", problem.dimension) for u in state.ensemble]
+    else:
+        times, options, ensembles = [None], {}, [checks.members(state, "state", problem.dimension)]
+    size = checks.number(
+        options.get("inflation", 0.0) if inflation is None else inflation, "inflation", allow_zero=True
+    )
+    if initial is None and size and (times[0] or options.get("perturbed")):
+        raise ValueError(
+            "Inflation needs C(0), and the run is perturbed or did not save t = 0. Pass its ensemble as initial."
+        )
+    start = ensembles[0] if initial is None else checks.members(initial, "initial", ensembles[0].shape[1])
+    return States(times, ensembles, start, size, options.get("multipliers", "member"))

@@ -1,0 +1,1 @@
+"""Large ensembles and their moments."""

@@ -1,0 +1,1 @@
+"""Perturbed runs, the perturbation index and the Gronwall bound."""

@@ -1,0 +1,1 @@
+"""What several studies use: tables, sweeps and fitted rates."""
