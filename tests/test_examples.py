@@ -58,3 +58,25 @@ def test_the_walk_through_recovers_its_parameters():
     result = blocks_of("docs/own-problem.md")
     assert result["solution"].status == "steady"
     np.testing.assert_allclose(result["estimate"], result["truth"], rtol=0.05)
+
+
+def test_a_stepper_of_ones_own_is_scored_and_shows_second_order():
+    report = example("implicit_euler")["report"]
+    name = "ImplicitEuler:calibrate=False"
+    runs, (order,) = report["runs"].where(method=name), report["orders"].where(method=name, error="state_error_path")
+    assert order["order"] == pytest.approx(2, abs=0.2)
+    assert (runs["local_rtol"] == runs["rtol"]).all() and (runs["state_error_path"] < 10 * runs["rtol"]).all()
+    assert (runs["factorizations"] == runs["jacobians"]).all() and (runs["jacobians"] >= 3 * runs["steps"]).all()
+
+
+def test_three_ways_to_bring_an_ode_solver_agree():
+    result = blocks_of("docs/own-integrator.md")
+    for members in (result["plain"].ensemble[-1], result["members"]):
+        np.testing.assert_allclose(members, result["solution"].ensemble[-1], atol=1e-6)
+
+
+@pytest.mark.ida
+def test_the_page_on_comparing_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = blocks_of("docs/comparing.md")
+    assert result["spectrum"].summary["stiffness"] > 100 and len(list(tmp_path.glob("*.png"))) == 4

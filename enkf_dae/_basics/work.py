@@ -9,8 +9,6 @@ from dataclasses import dataclass
 class Stats:
     """The work of a run, counted where it happens. A resumed run includes its earlier parts.
 
-    A counter is None if only the library could know it, and does not tell.
-
     Attributes
     ----------
     steps : int
@@ -20,10 +18,11 @@ class Stats:
         for, including those for rejected steps and for its own finite differences.
     jacobian_products : int
         Products of the Jacobian with a vector.
-    jacobians : int or None
-        Assembled Jacobians, analytic or from the library's own differences.
+    jacobians : int
+        Assembled Jacobians.
     factorizations : int or None
-        Factorisations of Newton's matrix, or of the preconditioner of a Krylov method.
+        Factorisations of Newton's matrix, or of the preconditioner of a Krylov method. None if the
+        library does not tell.
     forward_evaluations : int
         Vectors that the forward model was applied to, finite differences and checks included. A linear
         model is applied to a basis of the span once, so its count does not grow with the steps.
@@ -40,7 +39,7 @@ class Stats:
     steps: int = 0
     residuals: int = 0
     jacobian_products: int = 0
-    jacobians: int | None = 0
+    jacobians: int = 0
     factorizations: int | None = 0
     forward_evaluations: int = 0
     forward_jacobians: int = 0
@@ -49,7 +48,5 @@ class Stats:
     seconds: float = 0.0
 
 
-def tally(stats: Stats, **counts: int) -> None:
-    """Add to the counters that may be None."""
-    for name, count in counts.items():
-        setattr(stats, name, (getattr(stats, name) or 0) + int(count))
+def count_factorizations(stats: Stats, count: int = 1) -> None:
+    stats.factorizations = (stats.factorizations or 0) + int(count)

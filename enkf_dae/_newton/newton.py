@@ -12,7 +12,7 @@ import numpy as np
 
 from .._basics.checks import Array
 from .._basics.errors import BadValue
-from .._basics.work import tally
+from .._basics.work import count_factorizations
 from .._flow.data import CallableFit
 from .._flow.flow import Point
 from .._flow.system import Iterate, System
@@ -118,7 +118,7 @@ class Newton:
 
     def fresh_jacobian(self) -> Jacobian:
         """Return the Jacobian from fresh derivatives, to be assembled."""
-        tally(self._stats, jacobians=1)
+        self._stats.jacobians += 1
         self.refresh()
         return self._current_jacobian()
 
@@ -177,7 +177,7 @@ class Newton:
         if not self._stiff:
             return None
         if self._blocks is None or self._each or not 1 / _STALE < ratio / self._ratio < _STALE:
-            tally(self._stats, factorizations=1)
+            count_factorizations(self._stats)
             self._blocks = Blocks.at(self.at, self._current_derivatives(), cj, self._each)
             self._ratio = ratio
         return self._blocks

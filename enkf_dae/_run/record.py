@@ -140,11 +140,10 @@ class Record:
     def stats(self) -> Stats:
         """Return the work so far, that of earlier parts included."""
         now = replace(self._flow.stats, seconds=time.perf_counter() - self.started)
-        for name, earlier in vars(self._earlier).items():
-            setattr(
-                now, name, None if earlier is None or name in self._stepper.untold else getattr(now, name) + earlier
-            )
-        return now
+        if not self._stepper.counts_factorizations:
+            now.factorizations = None
+        pairs = ((name, count, getattr(self._earlier, name)) for name, count in vars(now).items())
+        return replace(now, **{name: None if None in counts else sum(counts) for name, *counts in pairs})  # type: ignore[arg-type]
 
     def _output(self, snapshot: Snapshot) -> Output:
         row, start, members = snapshot.row, self._flow.start, snapshot.x

@@ -32,7 +32,7 @@ class AdaptiveStepper(Stepper):
         self._calibrates = method.calibrate and self.adaptive
         stable = self.traits.high_order and self.formulation != "unstabilized"
         self.controls_drift, self.can_stall = stable and self._calibrates, stable and self.traits.implicit
-        self.untold = set(self.traits.untold)
+        self.counts_factorizations = self.traits.counts_factorizations
         self._interpolation_error = 0.0
 
     def check(self, setup: Setup) -> None:
@@ -81,5 +81,5 @@ class AdaptiveStepper(Stepper):
         try:
             view.run(self.method.integrate)
         finally:
-            self.untold -= view.told
+            self.counts_factorizations |= view.has_counted
             self._interpolation_error = max(self._interpolation_error, view.trail.largest_error)

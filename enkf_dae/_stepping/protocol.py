@@ -84,14 +84,14 @@ class Stepper(ABC):
         Whether the drift is in proportion to the tolerance, and dies out when that is lowered.
     can_stall : bool
         Whether a crawl is a fault, because its steps should grow with t.
-    untold : set of str
-        The counters that it does not know.
+    counts_factorizations : bool
+        Whether their count is known.
     """
 
     adaptive, projects, controls_drift, can_stall = False, True, False, False
 
     def __init__(self, method: Method) -> None:
-        self.method, self.untold = method, set[str]()
+        self.method, self.counts_factorizations = method, True
 
     def check(self, setup: Setup) -> None:  # noqa: B027
         """Raise, before any model run, if the method cannot do what is asked."""

@@ -14,7 +14,7 @@ import numpy as np
 from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import ACCUMULATED, EPS, TINY
-from .._basics.work import tally
+from .._basics.work import count_factorizations
 from .._flow.clock import Clock
 from .._flow.flow import Point
 from .._flow.system import System
@@ -47,8 +47,8 @@ class _View(Equation):
 
     Attributes
     ----------
-    told : set of str
-        The counters that the integrator has reported.
+    has_counted : bool
+        Whether the integrator has reported its factorisations.
     trail : Trail
     """
 
@@ -60,7 +60,7 @@ class _View(Equation):
         self._system = System(leg.flow, formulation, self._clock, leg.forcing, traits.combined)
         self._newton = Newton(self._system, exact=not traits.newton)
         self._point, self._time, self._usable = leg.point, np.nan, True
-        self._finished, self._idle, self.told = False, 0, set[str]()
+        self._finished, self._idle, self.has_counted = False, 0, False
         self.t0, self.t_end, self.rtol = self._clock.of(leg.t), self._clock.of(leg.t_final), leg.rtol
         short = _FIRST_STEP * np.sqrt(leg.rtol) * (1.0 if log_time else leg.t + leg.flow.tau)
         self.z0, self.zp0 = self._start(short)
@@ -106,9 +106,9 @@ class _View(Equation):
         self._finished, self._idle = not self._observer.accept(Step(end, (x, multipliers), nearby, state_at, clock)), 0
         return not self._finished
 
-    def count(self, *, factorizations: int = 0, jacobians: int = 0) -> None:
-        tally(self._leg.flow.stats, factorizations=factorizations, jacobians=jacobians)
-        self.told.add("factorizations")
+    def count(self, *, factorizations: int) -> None:
+        count_factorizations(self._leg.flow.stats, factorizations)
+        self.has_counted = True
 
     def refresh(self) -> None:
         if self._usable:

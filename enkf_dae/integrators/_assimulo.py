@@ -39,7 +39,7 @@ SOLVERS = {
         "assimulo-cvode",
         ("discr", "iter", "maxord", *_STEPS),
         CVode,
-        replace(_DENSE_ODE, calibration=(0.02, 1 / 6), multistep=True, untold=("factorizations",)),
+        replace(_DENSE_ODE, calibration=(0.02, 1 / 6), multistep=True, counts_factorizations=False),
     ),
     "RodasODE": _Solver(
         "rodasode", ("fac1", "fac2", "safe", *_STEPS), Rodas, replace(_DENSE_ODE, calibration=(0.1, 0.0), newton=False)
@@ -51,7 +51,7 @@ SOLVERS = {
         replace(_DENSE_ODE, calibration=(0.03, 0.1), size_limit=COMPLEX_DENSE_LIMIT),
     ),
     "LSODAR": _Solver(
-        "lsodar", ("maxordn", "maxords", "maxh"), LSODAR, replace(_DENSE_ODE, calibration=(0.02, 1 / 6), multistep=True)
+        "lsodar", ("maxordn", "maxords", "maxh"), LSODAR, replace(_DENSE_ODE, calibration=(0.05, 0.1), multistep=True)
     ),
 }
 _OWN_CLASSES = {"ida": "AssimuloIDA", "radau5dae": "Radau5"}
@@ -74,8 +74,8 @@ class Assimulo(Integrator):
     LSODAR    Adams or BDF, as stiffness demands      ODE   maxordn, maxords; not `inith`
     ========= ======================================= ===== =================================================
 
-    Each gets the analytic Jacobian, except ODASSL, which takes none and differences its own. RodasODE needs
-    the exact one at every step, so for a callable model it costs many runs.
+    Each gets the analytic Jacobian; ODASSL, whose wrapper takes none, gets it as the answer to its own
+    differences. RodasODE needs the exact one at every step, so for a callable model it costs many runs.
 
     Parameters
     ----------

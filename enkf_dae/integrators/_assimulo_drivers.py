@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from .._basics import checks
 from .._basics.checks import Array
 from .._basics.rounding import EPS
 from ._assimulo_library import QUIET, UNLIMITED, failures_of, load_assimulo
 from ._attempts import Attempts, or_nan, or_refusal
-from ._base import StepFailure
+from ._base import BDF_ORDER, StepFailure
 from ._quiet import without_reports
 from ._shield import Shield
 
@@ -28,7 +30,7 @@ class Driver:
 
     #: Whether it shortens its own step at an unusable state.
     recovers = False
-    verbosity = QUIET
+    fixed: ClassVar[dict[str, Any]] = {"maxsteps": UNLIMITED, "usejac": True}
 
     def __init__(self, solver: str, equation: Any, options: dict[str, Any]) -> None:
         self.solver, self.equation, self.options, self.size = solver, equation, options, len(equation.z0)
@@ -44,7 +46,7 @@ class Driver:
         trial.verbosity = QUIET
         for name, value in sorted(options.items()):
             try:
-                setattr(trial, name, value)
+                cls.set(trial, name, value)
             except Exception as error:
                 raise ValueError(f"{solver} refuses {name}={value!r}: {error}") from None
         for name, value in options.items():
@@ -54,6 +56,10 @@ class Driver:
     @staticmethod
     def problem(problems: Any, function: Any, t: float, z: Array, zp: Any) -> Any:
         return problems.Explicit_Problem(function, z, t)
+
+    @staticmethod
+    def set(solver: Any, name: str, value: Any) -> None:
+        setattr(solver, name, value)
 
     def run(self) -> None:
         with _alone(self.solver), without_reports:
@@ -72,7 +78,7 @@ class Driver:
         equation, attempts = self.equation, self.attempts
         steps = {"inith": attempts.h, "maxh": min(equation.max_step, equation.t_end - attempts.t)} | self.options
         steps["inith"] = min(attempts.h if attempts.retrying else steps["inith"], steps["maxh"])
-        return steps | {"rtol": equation.rtol, "atol": equation.atol.copy(), "maxsteps": UNLIMITED, "usejac": True}
+        return steps | {"rtol": equation.rtol, "atol": equation.atol.copy()} | self.fixed
 
     def call(self, solver: Any, options: dict[str, Any]) -> None:
         solver.integrate(self.attempts.t, self.attempts.z.copy(), self.equation.t_end, options)
@@ -84,9 +90,9 @@ class Driver:
         problem.jac = self.jacobian
         solver = _reporting(getattr(solvers, self.solver))(problem)
         try:
-            solver.verbosity = self.verbosity
+            solver.verbosity = QUIET
             for name, value in sorted(self.settings().items()):
-                setattr(solver, name, value)
+                self.set(solver, name, value)
             with failures_of(self.solver):
                 solver.initialize()
                 self.call(
@@ -160,31 +166,58 @@ class Rodas(Driver):
 
 
 class ODASSL(Driver):
-    """It differences its own Jacobian, factors each one once, and has no interpolant."""
+    """It factors each Jacobian once, and has no interpolant.
+
+    Its wrapper takes no Jacobian, and its own differences are too coarse for an ensemble that is thin across
+    the constraints. But it probes one unknown after another from the latest state, so those probes are
+    answered from the analytic Jacobian.
+    """
+
+    fixed: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, solver: str, equation: Any, options: dict[str, Any]) -> None:
+        super().__init__(solver, equation, options)
+        self._latest, self._column = (math.nan, equation.z0, equation.zp0, equation.z0), 0
+        self._matrix: Array = np.empty((0, 0))
 
     @staticmethod
     def problem(problems: Any, function: Any, t: float, z: Array, zp: Any) -> Any:
         return problems.Overdetermined_Problem(function, z, zp, t)
 
+    @staticmethod
+    def set(solver: Any, name: str, value: Any) -> None:
+        """Assimulo's check of the order is inverted: it refuses exactly the valid ones."""
+        if name == "maxord":
+            solver.options[name] = min(checks.integer(value, name), BDF_ORDER)
+        else:
+            setattr(solver, name, value)
+
     def function(self, t: float, z: Array, *zp: Array) -> Array:
-        return or_nan(self.attempts.evaluate(t, self.equation.residual, z, *zp), self.size)
+        (time, state, rate, residual), k = self._latest, self._column
+        if t != time or np.flatnonzero(z != state).tolist() != [k]:
+            residual = or_nan(self.attempts.evaluate(t, self.equation.residual, z, *zp), self.size)
+            self._latest, self._column = (t, z.copy(), zp[0].copy(), residual), 0
+            return residual
+        if k == 0:
+            cj = (zp[0][0] - rate[0]) / (z[0] - state[0])
+            self._matrix = or_nan(self.attempts.evaluate(t, self.equation.jacobian, state, cj), (self.size, self.size))
+        self._column += 1
+        return residual + (z[k] - state[k]) * self._matrix[:, k]
 
     def report(self, solver: Any, t: float, z: Array, *rest: Any) -> bool:
         return self.attempts.report(t, z, zp=rest[0])
 
-    def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in super().settings().items() if name not in ("maxsteps", "usejac")}
-
     def call(self, solver: Any, options: dict[str, Any]) -> None:
         attempts = self.attempts
         solver.integrate(attempts.t, attempts.z.copy(), np.array(attempts.zp), self.equation.t_end, options)
-        self.equation.count(jacobians=solver.statistics["njacs"], factorizations=solver.statistics["njacs"])
+        self.equation.count(factorizations=solver.statistics["njacs"])
 
 
-class GLIMDA(ODASSL):
+class GLIMDA(Driver):
     """Called below Assimulo's class, which withholds the Jacobian. Only NaN stops it, and that is silent."""
 
     recovers = True
+    fixed: ClassVar[dict[str, Any]] = {}
     #: Assimulo's fixed settings for the code's step and order control, and its print level for silence.
     _CONTROL, _SILENT = (0.1, 0.1, 0.1, 0.1, 2.0, 0.5), 1
 
@@ -196,6 +229,9 @@ class GLIMDA(ODASSL):
         from assimulo.lib.glimda import glimda
 
         dae, attempts = self.equation, self.attempts
+
+        def residual(zp: Array, z: Array, t: float) -> Array:
+            return or_nan(attempts.evaluate(t, dae.residual, z, zp), self.size)
 
         def by_rate(zp: Array, z: Array, t: float, out: Array, code: int) -> None:
             out[:] = np.diag(np.arange(self.size) < dae.n_differential)
@@ -211,7 +247,7 @@ class GLIMDA(ODASSL):
 
         whole = [self._SILENT, solver.newt, solver.maxord, solver.minord, 1, 0, 5, UNLIMITED, solver.maxretry]
         real = [*self._CONTROL, solver.maxh, min(solver.minh, EPS * solver.inith), 0.001, 0.8, 0.0]
-        functions = (lambda zp, z, t: self.function(t, z, zp)), (lambda z, t: z), by_rate, by_state, identity
+        functions = residual, (lambda z, t: z), by_rate, by_state, identity
         start = attempts.t, dae.t_end, attempts.z.copy(), np.array(attempts.zp), solver.inith
         # The tolerances are vectors, no derivative is differenced, and the leading term is constant.
         flags = 1, 0, 0, 0, 0, 1

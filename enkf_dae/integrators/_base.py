@@ -64,8 +64,8 @@ class Traits:
         state of its latest residual.
     time_scale : float
         The multiple of the initial time scale from which log time counts.
-    untold : tuple of str
-        The counters that are unknown until it reports them.
+    counts_factorizations : bool
+        Whether a count of zero can be believed before it has reported any.
     """
 
     dae: bool = True
@@ -79,7 +79,7 @@ class Traits:
     newton: bool = False
     combined: bool = False
     time_scale: float = 1.0
-    untold: tuple[str, ...] = ()
+    counts_factorizations: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,7 +171,7 @@ class Integrator(Adaptive):
         """
 
     def _traits(self) -> Traits:
-        return Traits(untold=("factorizations",))
+        return Traits(counts_factorizations=False)
 
 
 @dataclass(frozen=True, kw_only=True)

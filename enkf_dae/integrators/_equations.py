@@ -31,10 +31,10 @@ class Equation(ABC):
         """
 
     @abstractmethod
-    def count(self, *, factorizations: int = 0, jacobians: int = 0) -> None:
-        """Report work that only the integrator knows of: its factorisations, and Jacobians by differences.
+    def count(self, *, factorizations: int) -> None:
+        """Report factorisations of Newton's matrix. Until this is called, `Stats` has None for them.
 
-        Calls of this object's functions are counted already.
+        Calls of this object's other functions are counted already.
         """
 
     @abstractmethod

@@ -29,11 +29,12 @@ _KNOWN = {
     "RK23": replace(_ANY, calibration=(0.03, 0.0)),
     "Radau": replace(_IMPLICIT, calibration=(0.3, 0.0), size_limit=COMPLEX_DENSE_LIMIT),
     "BDF": replace(_IMPLICIT, calibration=(0.02, 1 / 6), multistep=True),
-    "LSODA": replace(_IMPLICIT, calibration=(0.02, 1 / 6), multistep=True),
+    "LSODA": replace(_IMPLICIT, calibration=(0.05, 0.1), multistep=True),
 }
 #: The arguments that the run supplies, and those that contradict its dense Jacobian.
 _SUPPLIED = ("self", "fun", "t0", "y0", "t_bound", "vectorized", "support_complex", "rtol", "atol", "jac")
 _BANDED = ("jac_sparsity", "lband", "uband")
+_NESTED = " It fails like this if the model itself calls odeint or LSODA, which is not re-entrant; use 'bdf' then."
 
 
 class _Leave(BaseException):
@@ -56,8 +57,8 @@ class _Adapter(Adaptive):
         if known is not None:
             return _KNOWN[known]
         traits = replace(_ANY, controls_error="rtol" in named)
-        # A solver of unknown kind may leave `nlu` at zero whatever it does.
-        return replace(traits, size_limit=DENSE_LIMIT, untold=("factorizations",)) if "jac" in named else traits
+        # An implicit solver of unknown kind may leave `nlu` at zero whatever it does.
+        return replace(traits, size_limit=DENSE_LIMIT, counts_factorizations=False) if "jac" in named else traits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +146,7 @@ class _Run:
             while True:
                 message = solver.step()
                 if solver.status == "failed":
-                    raise StepFailure(f"{self._kind.__name__} reports: {message}")
+                    raise StepFailure(f"{self._kind.__name__} reports: {message}" + _NESTED * self._compiled)
                 if not (solver.t > attempts.t or attempts.leaving):
                     raise StepFailure("the step fell to the rounding error of time.")
                 if attempts.report(solver.t, solver.y, _Interpolant(solver) if self._interpolates else None):

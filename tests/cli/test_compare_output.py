@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -120,3 +121,34 @@ def test_command_reports_bad_input_in_one_line(tmp_path, line, message):
     assert result.exit_code == 1
     assert message in result.output
     assert len(result.output.splitlines()) == 1
+
+
+def test_command_shows_halvings_and_local_tolerances_and_takes_a_librarys_options(tmp_path):
+    line = "--method imex --step-factor 1 --method bdf:calibrate=false,max_step=0.5 --rtol 1e-4 --repeats 1"
+    result = CliRunner().invoke(main, ["compare", "--out", str(tmp_path), *line.split()])
+    imex, bdf = json.loads((tmp_path / "compare.json").read_text())["tables"]["runs"]
+    header, first, second = (row.split() for row in result.output.split("\n\n")[1].splitlines()[:3])
+    assert (header[-1], first[-1]) == ("halvings", str(imex["halvings"])) and imex["halvings"] > 0
+    assert (
+        second[:4] == ["bdf:calibrate=False,max_step=0.5", "rtol", "0.0001", "0.0001"] and bdf["status"] == "finished"
+    )
+
+
+def test_figures_come_in_each_format_and_resolution(tmp_path):
+    def plot(*options):
+        saved = Path(__file__).parents[1] / "released" / "solution-v1.npz"
+        return CliRunner().invoke(main, ["plot", str(saved), "--out", str(tmp_path), *options])
+
+    assert plot("--format", "PDF", "--format", "svg").exit_code == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"estimate.pdf", "history.pdf", "estimate.svg", "history.svg"}
+    assert (tmp_path / "history.pdf").read_bytes().startswith(b"%PDF") and "<svg" in (
+        tmp_path / "history.svg"
+    ).read_text()
+    assert plot("--dpi", "50").exit_code == 0
+    assert pyplot.imread(tmp_path / "estimate.png").shape[1] == 50 * 12.6
+    assert plot("--dpi", "0").exit_code == plot("--format", "doc").exit_code == 2
+
+
+def test_every_command_that_writes_figures_takes_their_options():
+    for name in set(main.list_commands(None)) - {"init"}:
+        assert {"--format", "--dpi"} <= {flag for option in main.get_command(None, name).params for flag in option.opts}

@@ -5,6 +5,7 @@ import pytest
 import small
 from reference import Reference, for_quadratic, relative_error
 from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
 
 import enkf_dae as ek
@@ -174,3 +175,28 @@ def test_a_jacobian_too_large_for_memory_is_refused():
     dae = ek.EnsembleDAE(problem, np.random.default_rng(0).standard_normal((100_000, 10)))
     with pytest.raises(ValueError, match=r"1,000,000 unknowns needs [\d,.]+ GB, but the memory limit is"):
         dae.jacobian(0, dae.z0, 1.0)
+
+
+@pytest.mark.parametrize("inflation", [0.0, 0.3])
+@pytest.mark.parametrize("multipliers", ["member", "shared", "frozen"])
+@pytest.mark.parametrize(("model", "constraint"), [("dense", "none"), ("dense", "mixed"), ("jacobian", "with hess")])
+def test_the_jacobian_of_the_eliminated_flow_matches_differences(model, constraint, multipliers, inflation):
+    problem, ensemble = small.setup(constraint=CONSTRAINTS[constraint], **MODELS[model])
+    dae = ek.EnsembleDAE(problem, ensemble, inflation=inflation, multipliers=multipliers, log_time=True)
+    x, v = np.random.default_rng(0).normal([dae.z0[: dae.n_differential], np.zeros(dae.n_differential)], 0.02)
+    expected = difference(lambda x, _: dae.rhs(0.3, x), x, x, 0.0, v, h=1e-4)
+    assert relative_error(dae.rhs_jacobian(0.3, x) @ v, expected) <= 1e-7
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_an_ode_solver_integrates_it(formulation):
+    problem, ensemble = small.setup()
+    dae = ek.EnsembleDAE(problem, ensemble, formulation=formulation)
+    run = solve_ivp(dae.rhs, (0, 1), dae.z0[: dae.n_differential], "Radau", jac=dae.rhs_jacobian, rtol=1e-9, atol=1e-9)
+    for found, exact in zip(
+        dae.unpack(run.y[:, -1]), for_quadratic(problem, small.NOISE).solve(ensemble, [1]), strict=True
+    ):
+        assert relative_error(found, exact[0]) <= 1e-7
+    assert np.isnan(dae.rhs(0, np.full(dae.n_differential, np.inf))).all()
+    with pytest.raises(ValueError, match=r"x must have shape \(36,\)"):
+        dae.rhs(0, dae.z0)

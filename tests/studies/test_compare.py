@@ -303,3 +303,25 @@ def test_dask_changes_no_error_or_count():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         compare(**{"methods": ["dop853"]} | options)
+
+
+@pytest.mark.parametrize(
+    ("method", "sweep", "reason"),
+    [
+        ("dop853", {"rtols": [1e-3, 1e-4]}, "fewer than 3"),
+        ("rk45", {"rtols": [1e-4, 3e-5, 1e-5]}, "vary by a factor of only"),
+        ("imex", {"step_factors": [1, 1 / 2, 1 / 4]}, "halved a step"),
+    ],
+)
+def test_no_order_is_given_where_the_runs_cannot_support_one(method, sweep, reason):
+    setup = ek.problems.elliptic(members=5, dimension=16)
+    (row,) = compare([method], setup.problem, setup.ensemble, 1.0, **sweep)["orders"].where(error="state_error_path")
+    assert row["order"] is row["standard_error"] is None and reason in row["reason"]
+
+
+def test_each_run_states_the_tolerance_that_its_integrator_got():
+    usual, raw, fixed = compare(["dop853", ek.DOP853(calibrate=False), "imex"], rtols=1e-4, step_factors=1)["runs"]
+    own = ek.solve(CIRCLE.problem, CIRCLE.ensemble, T, method="dop853", rtol=1e-4).options
+    assert usual["local_rtol"] == own["local_rtol"] < 1e-4
+    assert (raw["method"], raw["local_rtol"], raw["final_local_atol"]) == ("dop853:calibrate=False", 1e-4, 1e-4)
+    assert fixed["local_rtol"] is None

@@ -317,7 +317,7 @@ def test_the_command_examines_an_imex_run(tmp_path):
     assert result.exit_code == 0, result.output
     assert "by imex" in result.output
     assert json.loads((tmp_path / "differentiation.json").read_text())["summary"] == EXPECTED
-    assert {path.name for path in tmp_path.glob("*.png")} == {"diagnostics.png", "conditioning.png"}
+    assert {path.name for path in tmp_path.glob("*.png")} == {"diagnostics.png", "spectrum.png", "conditioning.png"}
 
 
 def test_the_command_examines_a_saved_run_of_a_large_system(tmp_path):
