@@ -45,8 +45,9 @@ def apply_each(rows: Array, matrices: Array) -> Array:
 
 def smallest_eigenvalues(matrices: Array, units: Array) -> Array:
     """Return the least eigenvalue of each (m, m) matrix, with rows and columns divided by `units`."""
-    scaled = matrices / (units[:, :, None] * units[:, None])
-    return scaled[:, 0, 0] if scaled.shape[1] == 1 else np.linalg.eigvalsh(np.nan_to_num(scaled))[:, 0]
+    if units.shape[1] == 1:
+        return matrices.ravel() / np.square(units.ravel())
+    return np.linalg.eigvalsh(np.nan_to_num(matrices / (units[:, :, None] * units[:, None])))[:, 0]
 
 
 def upper_factor(rows: Array) -> Array:

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from .._basics.algebra import upper_factor
 from .._basics.checks import Array
+
+
+@lru_cache(maxsize=8)
+def _averaging(count: int) -> Array:
+    return np.full(count, 1 / count)
 
 
 class Inflation:
@@ -34,7 +41,7 @@ class Covariance:
     """
 
     def __init__(self, x: Array, inflation: Inflation) -> None:
-        self.mean = np.full(len(x), 1 / len(x)) @ x
+        self.mean = _averaging(len(x)) @ x
         self.deviations = x - self.mean
         self.plain = self.deviations.T @ self.deviations
         self.plain *= 1 / len(x)
@@ -53,6 +60,8 @@ class Covariance:
 
     def times(self, rows: Array) -> Array:
         """Multiply (..., r) by the inflated covariance."""
+        if rows.ndim == 2 and self._factor is None:
+            return rows @ self.inflated
         flat = rows.reshape(-1, rows.shape[-1])
         product = flat @ self.inflated if self._factor is None else flat @ self._factor.T @ self._factor
         return product.reshape(rows.shape)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._basics.algebra import along, combine, gram, smallest_eigenvalues
@@ -39,7 +41,7 @@ class Point:
     def __init__(self, flow: Flow, x: Array) -> None:
         self.x, self.rows = x, flow.rows
         self.covariance = Covariance(x, flow.inflation)
-        if not np.isfinite(self.covariance.plain.trace()):
+        if not math.isfinite(self.covariance.plain.trace()):
             raise BadValue("")
         values, self.normals = self.rows.evaluate(x)
         self.values = self.rows.gather(values)

@@ -15,7 +15,7 @@ and of every implicit step, are the same.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,7 @@ from .flow import Flow, Point
 from .forcing import Forcing
 
 
-@dataclass(frozen=True)
-class Iterate:
+class Iterate(NamedTuple):
     """A state z at which the residual was evaluated, with what its Jacobian reuses.
 
     `motion` is the velocity that the differentiated constraint holds tangent: φ f, or its equal.

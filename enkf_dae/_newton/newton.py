@@ -86,7 +86,8 @@ class Newton:
         """Move to a new iterate with λ eliminated, and return x'. Raises BadValue."""
         self._leave()
         self._at = self.system.eliminated(s, point())
-        return self._at.motion
+        # The Jacobian needs it later, and a solver of unknown habits may write to what it is given.
+        return self._at.motion.copy() if self._exact else self._at.motion
 
     def accept(self) -> None:
         """Note that a step is over."""

@@ -73,7 +73,9 @@ class ActiveRows:
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Return the values (J, m) and the normals (J, m, r)."""
-        values, normals = map(self._select, self._stack.evaluate(x))
+        values, normals = self._stack.evaluate(x)
+        if not self._all_chosen:
+            values, normals = values[:, self._chosen], normals[:, self._chosen]
         if self.has_functions:
             require_finite(values, "a constraint")
             require_finite(normals, "a constraint's derivative")

@@ -215,6 +215,8 @@ class Stack:
         return _join([block.values(x) for block in self.blocks], (len(x), 0))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
+        if len(self.blocks) == 1:
+            return self.blocks[0].evaluate(x)
         pairs = [block.evaluate(x) for block in self.blocks]
         return _join([p[0] for p in pairs], (len(x), 0)), _join([p[1] for p in pairs], (len(x), 0, x.shape[1]))
 

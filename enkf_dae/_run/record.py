@@ -74,6 +74,7 @@ class Record:
         """Describe a state. Without `multipliers`, they are computed from `point`."""
         rows = self._flow.rows
         reported = rows.report(point.multipliers() if multipliers is None else multipliers, point.x)
+        scatter = reported - reported.sum(axis=0) / len(reported)
         row = Row(
             t,
             point.fit.misfit(),
@@ -82,7 +83,7 @@ class Record:
             rows.every.values(point.covariance.mean[None])[0],
             reported.min(axis=0),
             reported.max(axis=0),
-            float(reported.var(axis=0).sum()),
+            float(np.vdot(scatter, scatter) / len(scatter)),
         )
         return Snapshot(x, point, reported, row)
 

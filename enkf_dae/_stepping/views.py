@@ -225,7 +225,7 @@ class ODEView(_View, ODE):
             )
 
         velocity = self._evaluate(t, partial(self._newton.velocity, t, point), z)
-        return np.full(len(z), np.nan) if velocity is None else velocity.flatten()
+        return np.full(len(z), np.nan) if velocity is None else velocity.ravel()
 
     def jacobian(self, t: float, z: Array) -> Array:
         self._move(t, z)

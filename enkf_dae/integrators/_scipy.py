@@ -21,12 +21,13 @@ from ._equations import ODE
 from ._shield import NoShield, Shield
 
 _ANY = Traits(dae=False, least_rtol=SCIPY_RTOL)
-_IMPLICIT = replace(_ANY, high_order=True, implicit=True, newton=True, size_limit=DENSE_LIMIT)
+_OWN = replace(_ANY, high_order=True, newton=True)
+_IMPLICIT = replace(_OWN, implicit=True, size_limit=DENSE_LIMIT)
 #: SciPy's own solvers. Steps of order 8 cross the first few time scales better in t than in its logarithm.
 _KNOWN = {
-    "DOP853": replace(_ANY, calibration=(0.3, 0.0), high_order=True, time_scale=10.0),
-    "RK45": replace(_ANY, calibration=(0.1, 0.0), high_order=True),
-    "RK23": replace(_ANY, calibration=(0.03, 0.0)),
+    "DOP853": replace(_OWN, calibration=(0.3, 0.0), time_scale=10.0),
+    "RK45": replace(_OWN, calibration=(0.1, 0.0)),
+    "RK23": replace(_OWN, calibration=(0.03, 0.0), high_order=False),
     "Radau": replace(_IMPLICIT, calibration=(0.3, 0.0), size_limit=COMPLEX_DENSE_LIMIT),
     "BDF": replace(_IMPLICIT, calibration=(0.02, 1 / 6), multistep=True),
     "LSODA": replace(_IMPLICIT, calibration=(0.05, 0.1), multistep=True),
@@ -132,8 +133,8 @@ class _Run:
         known = _known_base(kind)
         self._ode, self._kind, self._options, self._named = ode, kind, options, _parameters(kind)
         self._compiled, self._interpolates = known == "LSODA", _interpolates(kind)
-        recovers = known is not None and not _KNOWN[known].implicit
-        self._attempts = Attempts(ode, Shield() if self._compiled else NoShield(), recovers)
+        self._recovers = known is not None and not _KNOWN[known].implicit
+        self._attempts = Attempts(ode, Shield() if self._compiled else NoShield(), self._recovers)
 
     def run(self) -> None:
         with _without_warnings if self._compiled else nullcontext():
@@ -166,7 +167,7 @@ class _Run:
         arguments: dict[str, Any] = {
             name: value for name, value in offered.items() if name in self._named
         } | self._options
-        if "vectorized" in inspect.signature(self._kind).parameters:
+        if _asks_for_vectorized(self._kind):
             arguments["vectorized"] = False
         if "**" in self._named:
             arguments = {"rtol": ode.rtol, "atol": ode.atol} | arguments
@@ -177,6 +178,8 @@ class _Run:
         return arguments
 
     def _rhs(self, t: float, z: Array) -> Array:
+        if self._recovers:
+            return self._ode.rhs(t, z)
         return self._checked(self._attempts.evaluate(t, self._ode.rhs, z), len(z))
 
     def _jacobian(self, t: float, z: Array) -> Array:
@@ -231,6 +234,11 @@ def _interpolates(kind: Any) -> bool:
         for base in kind.__mro__
         if base.__name__ != "OdeSolver"
     )
+
+
+@cache
+def _asks_for_vectorized(kind: type) -> bool:
+    return "vectorized" in inspect.signature(kind).parameters
 
 
 @cache

@@ -184,7 +184,7 @@ def test_the_jacobian_of_the_eliminated_flow_matches_differences(model, constrai
     problem, ensemble = small.setup(constraint=CONSTRAINTS[constraint], **MODELS[model])
     dae = ek.EnsembleDAE(problem, ensemble, inflation=inflation, multipliers=multipliers, log_time=True)
     x, v = np.random.default_rng(0).normal([dae.z0[: dae.n_differential], np.zeros(dae.n_differential)], 0.02)
-    expected = difference(lambda x, _: dae.rhs(0.3, x), x, x, 0.0, v, h=1e-4)
+    expected = difference(lambda x, _: dae.rhs(0.3, x), x, x, 0.0, v, h=1e-2)
     assert relative_error(dae.rhs_jacobian(0.3, x) @ v, expected) <= 1e-7
 
 

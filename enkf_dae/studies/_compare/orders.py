@@ -14,8 +14,8 @@ from .reference import is_unresolved
 _LEAST_RUNS = 3
 #: An adaptive method spends steps on starting whatever the tolerance, so a narrower range overstates its order.
 _LEAST_RANGE = 3.0
-#: The most that the slope between neighbouring runs may differ from the fitted one, relative to it.
-_SCATTER = 0.35
+#: With a larger relative standard error, a fit could not tell order 4 from order 5.
+_SCATTER = 0.12
 
 
 def order_row(runs: Table, method: str, error: str) -> dict[str, Any]:
@@ -47,10 +47,10 @@ def _objection(sizes: Array, errors: Array, halved: int) -> str | None:
     if not ((np.diff(sizes) < 0) & (np.diff(errors) < 0)).all():
         return "the error does not fall steadily with the step"
     if sizes[0] < _LEAST_RANGE * sizes[-1]:
-        return f"the steps vary by a factor of only {sizes[0] / sizes[-1]:.2g}"
-    slopes = np.diff(np.log(errors)) / np.diff(np.log(sizes))
-    if np.abs(slopes / _slope(sizes, errors)[0] - 1).max() > _SCATTER:
-        return f"no power law: the slopes run from {slopes.min():.2g} to {slopes.max():.2g}"
+        return f"the steps vary by a factor of only {sizes[0] / sizes[-1]:.3g}"
+    order, standard_error = _slope(sizes, errors)
+    if standard_error > _SCATTER * order:
+        return f"no power law: the fit is uncertain by {standard_error / order:.0%}"
     return None
 
 
