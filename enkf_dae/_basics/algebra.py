@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from .checks import Array
 
@@ -59,3 +63,17 @@ def triangle(rows: Array) -> Array:
     """Compress (n, K) to an (n, n) matrix T such that ``‖v @ T‖ = ‖v @ rows‖`` for all v."""
     upper = upper_factor(rows.T)
     return np.pad(upper, ((0, len(rows) - len(upper)), (0, 0))).T
+
+
+def times_columns(matrix: Any, columns: Any) -> Array:
+    """Return ``matrix @ columns`` as a new dense array, for a dense or sparse matrix or an operator."""
+    product = matrix @ columns
+    if sparse.issparse(product):
+        return product.toarray()
+    if not isinstance(matrix, LinearOperator):
+        return np.asarray(product)
+    product = np.array(product)
+    # SciPy collects an operator's products before it joins them, so one that reuses its buffer repeats the last.
+    if product.shape[1] > 1 and (product == product[:, -1:]).all():
+        return np.column_stack([np.array(matrix @ column) for column in columns.T])
+    return product

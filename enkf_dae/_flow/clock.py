@@ -17,7 +17,9 @@ class Clock:
 
     def of(self, t: float) -> float:
         """Return s."""
-        return math.log1p(t / self.tau) if self.logarithmic else t
+        if not self.logarithmic:
+            return t
+        return math.log1p(t / self.tau) if t / self.tau < math.inf else math.log(t) - math.log(self.tau)
 
     def time(self, s: float) -> float:
         """Return t."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
+from .._basics.algebra import times_columns
 from .._basics.checks import Array
 from .._basics.errors import OutOfBudget
 from .._basics.work import Stats
@@ -82,14 +83,14 @@ class LinearModel(Model):
     def __call__(self, u: Array) -> Array:
         rows = u.reshape(-1, u.shape[-1])
         self.stats.forward_evaluations += len(rows)
-        product = np.asarray(self.problem.forward @ rows.T)
+        product = times_columns(self.problem.forward, rows.T)
         if product.dtype != np.float64 or not np.isfinite(product.sum()):
             product = checks.finite_array(product, "forward @ ensemble")
         return product.T.reshape(*u.shape[:-1], -1)
 
     def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
         try:
-            return frame.pull(np.asarray(self.problem.forward.T @ weights.T).T)
+            return frame.pull(times_columns(self.problem.forward.T, weights.T).T)
         except (NotImplementedError, TypeError):
             # An operator need not have a transpose.
             return np.column_stack([weights @ self(frame.axes([k]))[0] for k in range(frame.rank)])
@@ -133,13 +134,15 @@ class CallableModel(Model):
             return differences.slopes(frame, self, u)
         shape = (self._size, u.shape[1])
         result: list[Array] = []
-        blocks = list(run_blocks(Task(jac, False), u, self._executor))
-        self.stats.forward_jacobians += _calls(blocks)
-        for _, values, error in blocks:
-            result += [frame.pull(calls.returned_matrix(value, "forward_jac", shape)) for value in values]
-            if error is not None:
-                calls.blame(error, "forward_jac", len(result))
-                raise error
+        # An operator cannot be copied, so without an executor each is applied before the next call.
+        for group in [u] if self._executor is not None else u[:, None]:
+            blocks = list(run_blocks(Task(jac, False), group, self._executor))
+            self.stats.forward_jacobians += _calls(blocks)
+            for _, values, error in blocks:
+                result += [frame.pull(calls.returned_matrix(value, "forward_jac", shape)) for value in values]
+                if error is not None:
+                    calls.blame(error, "forward_jac", len(result))
+                    raise error
         return calls.require_finite(np.array(result), "forward_jac")
 
     def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:

@@ -37,9 +37,7 @@ class Task:
         try:
             with np.errstate(all="ignore"):
                 for argument in [block] if self.vectorized else block:
-                    value = self.fun(argument.copy())
-                    # A simulator may hand out the same buffer on every call.
-                    results.append(value.copy() if hasattr(value, "copy") else value)
+                    results.append(_detached(self.fun(argument.copy())))
         except Exception as error:
             return Outcome(results, error)
         except KeyboardInterrupt as interrupt:
@@ -48,6 +46,18 @@ class Task:
                 raise
             return Outcome(results, interrupt)
         return Outcome(results)
+
+
+def _detached(value: Any) -> Any:
+    """Copy a function's value out of its buffer, which a simulator may hand out again on every call."""
+    if hasattr(value, "copy") and not isinstance(value, list):
+        return value.copy()
+    try:
+        array = np.array(value)
+    except Exception:
+        # The checks of the value will name what is wrong with it.
+        return value
+    return array if array.ndim or array.dtype.kind == "f" else value
 
 
 def run_blocks(

@@ -28,6 +28,8 @@ _LOCATION, _CLOSEST = 1e-3, 1e-14
 _NEAR_MISS = 100
 #: A misfit that was found to be above the level is taken to be so by at least this factor.
 _ABOVE = 1 + 1e-9
+#: An infinite value is searched from as if it were this.
+_HUGE = 1e150
 
 
 class Crossing(NamedTuple):
@@ -57,8 +59,12 @@ class Crossings:
     def __bool__(self) -> bool:
         return self._level is not None or bool(self._events)
 
-    def start(self, t: float, members: Callable[[], Array]) -> None:
+    def start(self, t: float, members: Callable[[], Array], given: Array) -> None:
+        """At t = 0, a function that is zero for the `given` members is rounding error for those of the run."""
         self._values = [event_value(event, t, members()) for event in self._events]
+        for index, event in enumerate(self._events if t == 0 else ()):
+            if event_value(event, t, given.copy()) == 0:
+                self._values[index] = 0.0
 
     def first(self, stride: Stride) -> Crossing | None:
         """Return the earliest crossing in a step."""
@@ -83,7 +89,7 @@ class Crossings:
                     return event_value(event, time, stride.members(time))
 
                 new = self._values[index] = value(t)
-                if old and (new == 0 or (new > 0) != (old > 0)) and event.direction * old <= 0:
+                if old and (new == 0 or (new > 0) != (old > 0)) and event.direction != (1 if old > 0 else -1):
                     when = self._locate(value, earlier, old, t, new) if stride.continuous else t
                     name = getattr(event.fun, "__name__", "<lambda>")
                     label = f"Event {index}" + ("" if name == "<lambda>" else f", {name},")
@@ -107,7 +113,7 @@ class Crossings:
         def remembered(t: float) -> float:
             if t not in known:
                 known[t] = fun(t)
-            return known[t]
+            return min(max(known[t], -_HUGE), _HUGE)
 
         brentq(remembered, start, end, xtol=TINY, rtol=max(_LOCATION * self._rtol, _CLOSEST), disp=False)
         return min(t for t, value in known.items() if value == 0 or (value > 0) != (first > 0))

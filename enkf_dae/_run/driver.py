@@ -79,7 +79,7 @@ class Run:
             record.rows.append(self._last.row)
         if t in settings.t_eval and not any(output.t == t for output in record.outputs):
             record.add_output(self._last)
-        self._crossings.start(t, partial(flow.span.frame.members, point.x))
+        self._crossings.start(t, partial(flow.span.frame.members, point.x), flow.start.given)
 
     def execute(self) -> Solution:
         """Run to the end. An exception from a user's code passes through, with the run as `.solution`."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._basics import checks
 from .._basics.errors import BadValue
+from .._basics.run_checks import GRID_NOISE
 from .._problem.problem import Problem
 from .._setup.setup import Setup
 from ..integrators._base import Method
@@ -91,7 +92,7 @@ def _run(setup: Setup, settings: Settings, started: float) -> Solution:
 def _is_complete(saved: Solution, settings: Settings) -> bool:
     """Tell whether the same call has nothing left to do."""
     if saved.status in ("finished", "immobile"):
-        return bool(saved.t[-1] == settings.t_final)
+        return bool(saved.t[-1] >= settings.t_final)
     return saved.status in ("discrepancy", "steady", "event")
 
 
@@ -99,8 +100,11 @@ def _reusable_outputs(saved: Solution, settings: Settings) -> np.ndarray:
     """Return which saved outputs are asked for again. Only the final one, the state itself, may go."""
     assert settings.checkpoint is not None
     end, times = saved.t[-1], settings.t_eval
-    if end > settings.t_final:
+    if end > settings.t_final * (1 + GRID_NOISE):
         settings.checkpoint.refuse(f"it has already reached t = {end:g}, beyond t_final")
-    if not np.array_equal(saved.t[:-1], times[times < end]):
+    earlier = times[: len(saved.t) - 1]
+    skipped = (times[len(earlier) :] < end * (1 - GRID_NOISE)).any()
+    if skipped or len(earlier) < len(saved.t) - 1 or not np.allclose(saved.t[:-1], earlier, rtol=GRID_NOISE, atol=0):
         settings.checkpoint.refuse(f"it was written with a different t_eval before t = {end:g}")
-    return np.isin(saved.t, times)
+    passed = times[len(earlier) :]
+    return np.append(np.full(len(earlier), True), (passed <= end).any())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from .._basics.rounding import TINY
 from .._flow.clock import Clock
 
 
@@ -21,6 +22,6 @@ def progress_bar(shown: bool, tau: float, t_final: float) -> Iterator[Callable[[
 
         def advance(t: float, misfit: float) -> None:
             bar.set_postfix_str(f"t={t:.3g}, misfit={misfit:.3g}", refresh=False)
-            bar.update(min(clock.of(t) / clock.of(t_final), 1.0) - bar.n)
+            bar.update(min(clock.of(t) / max(clock.of(t_final), TINY), 1.0) - bar.n)
 
         yield advance

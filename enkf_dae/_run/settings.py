@@ -72,9 +72,8 @@ class Settings:
     def describe(self, setup: Setup) -> dict[str, Any]:
         """Return the options as plain data, for the solution to keep."""
         rules, method, (rtol, atol) = self.rules, self.stepper.method, self.request
-        return {
+        own = {
             "method": method.name,
-            **options_of(method),
             "t_final": self.t_final,
             "rtol": rtol if self.stepper.adaptive else None,
             "atol": atol if atol is None else atol.tolist() if np.ptp(atol) else float(atol[0]),
@@ -87,6 +86,10 @@ class Settings:
             "budget_evaluations": rules.evaluations if np.isfinite(rules.evaluations) else None,
             "budget_seconds": rules.seconds if np.isfinite(rules.seconds) else None,
         }
+        # An option of a user's method may have the name of one of the run's.
+        return (
+            {"method": method.name} | {f"method_{k}" if k in own else k: v for k, v in options_of(method).items()} | own
+        )
 
 
 def require_output_memory(count: int, shape: tuple[int, ...], cure: str) -> None:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator
 
+from .._basics.algebra import times_columns
 from .._basics.checks import Array
 from .._basics.rounding import EPS
 
@@ -57,9 +59,11 @@ class Frame:
 
     def pull(self, jacobian: Any) -> Array:
         """Turn a derivative by the unknowns (p, d) into one by the coordinates (p, r)."""
-        axes = sparse.diags_array(self.basis) if self.is_diagonal else self.basis.T
-        product = jacobian @ axes
-        return product.toarray() if sparse.issparse(product) else np.asarray(product)
+        if not self.is_diagonal:
+            return times_columns(jacobian, self.basis.T)
+        return times_columns(
+            jacobian, np.diag(self.basis) if isinstance(jacobian, LinearOperator) else sparse.diags_array(self.basis)
+        )
 
     def axes(self, which: Any) -> Array:
         """Return some of the basis vectors as rows."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
+from .._basics.formulations import FORMULATIONS
 from .._basics.memory import require_memory
 from .._basics.run_checks import checked_rtol
 from .._flow.flow import Flow
@@ -27,7 +28,7 @@ class AdaptiveStepper(Stepper):
     def __init__(self, method: Adaptive) -> None:
         super().__init__(method)
         self.traits = traits_of(method)
-        self.formulation: str = getattr(method, "formulation", "index1")
+        self.formulation: str = checks.choice(getattr(method, "formulation", "index1"), "formulation", FORMULATIONS)
         self.adaptive, self.projects = self.traits.controls_error, method.project
         self._calibrates = method.calibrate and self.adaptive
         stable = self.traits.high_order and self.formulation != "unstabilized"

@@ -83,7 +83,7 @@ class Calibrated(Schedule):
         return self._scale_at(point) * _RESTART <= self._scale
 
     def _scale_at(self, point: Point) -> float:
-        scale = np.sqrt(self._weights @ point.covariance.plain.diagonal())
+        scale = float(np.sqrt(self._weights @ point.covariance.plain.diagonal()))
         if self._flow.inflation and scale * _RESTART <= self._scale:
             # The members merge exponentially, so their distance from zero takes over as the scale.
             frame = self._flow.span.frame

@@ -100,7 +100,10 @@ class _View(Equation):
 
         def state_at(time: float) -> State:
             s = clock.of(time)
-            return self._state(z if s >= t else np.array((interpolate or self.trail)(s), dtype=float))
+            between = z if s >= t else np.array((interpolate or self.trail)(s), dtype=float)
+            if not np.isfinite(between).all():
+                raise StepFailure("its interpolant is not finite.")
+            return self._state(between)
 
         end = self._leg.time(clock, self.t_end if t >= self.t_end * (1 - _LANDING) else t)
         self._finished, self._idle = not self._observer.accept(Step(end, (x, multipliers), nearby, state_at, clock)), 0

@@ -5,13 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from .._basics.algebra import upper_factor
+from .._basics.rounding import EPS
 from .._flow.flow import Point
 from .nearest import Root, continuous_root, nearest_feasible
+
+#: At this relative move, the impulse's rounding error equals the difference between its multiplier and the flow's.
+_SHORTEST_MOVE = np.sqrt(EPS)
 
 
 def imex_step(point: Point, dt: float) -> Root | None:
     """Take the covariance and the data term at the old state, and the constraint at the new one."""
-    return _scaled(continuous_root(point.rows, point.x, point.x + dt * point.drive, point.covariance.factor()), dt)
+    return _scaled(
+        point, continuous_root(point.rows, point.x, point.x + dt * point.drive, point.covariance.factor()), dt
+    )
 
 
 def kalman_step(point: Point, dt: float) -> Root | None:
@@ -22,8 +28,12 @@ def kalman_step(point: Point, dt: float) -> Root | None:
     moves, information = left.T @ deviations, 1 + dt * gains**2
     target = point.x - (residuals @ right.T * (dt * gains / information)) @ moves
     posterior = deviations - (left * (1 - information**-0.5)) @ moves
-    return _scaled(nearest_feasible(point.rows, point.x, target, upper_factor(posterior)), dt)
+    return _scaled(point, nearest_feasible(point.rows, point.x, target, upper_factor(posterior)), dt)
 
 
-def _scaled(root: Root | None, dt: float) -> Root | None:
-    return None if root is None else (root[0], root[1] / dt)
+def _scaled(point: Point, root: Root | None, dt: float) -> Root | None:
+    """Turn the impulse into a multiplier. That of a step too short to resolve it is the flow's own, its limit."""
+    if root is None:
+        return None
+    resolved = dt * np.abs(point.drive).max() > _SHORTEST_MOVE * (1 + np.abs(point.x).max())
+    return root[0], root[1] / dt if resolved else point.multipliers()

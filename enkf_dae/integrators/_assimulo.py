@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from .._basics import checks
+from .._basics.rounding import ROUNDING
 from ._assimulo_drivers import GLIMDA, LSODAR, ODASSL, CVode, Driver, Radau5ODE, Rodas
 from ._assimulo_library import load_assimulo
-from ._base import COMPLEX_DENSE_LIMIT, DENSE_LIMIT, Adaptive, Integrator, Traits, take_shared_options
+from ._base import BDF_ORDER, COMPLEX_DENSE_LIMIT, DENSE_LIMIT, Adaptive, Integrator, Traits, take_shared_options
 
 _STEPS = ("inith", "maxh")
+#: DASSL refuses a tolerance below a hundred rounding errors, aloud.
+_DASSL_RTOL = 2 * ROUNDING
 _DENSE = Traits(high_order=True, implicit=True, size_limit=DENSE_LIMIT, newton=True)
 _DENSE_ODE = replace(_DENSE, dae=False)
 
@@ -27,11 +31,14 @@ class _Solver:
 
 SOLVERS = {
     "ODASSL": _Solver(
-        "odassl", ("maxord", *_STEPS), ODASSL, replace(_DENSE, calibration=(0.06, 1 / 6), multistep=True, combined=True)
+        "odassl",
+        ("maxord", *_STEPS),
+        ODASSL,
+        replace(_DENSE, calibration=(0.06, 1 / 6), multistep=True, combined=True, least_rtol=_DASSL_RTOL),
     ),
     "GLIMDA": _Solver(
         "glimda",
-        ("maxord", "minord", "newt", *_STEPS),
+        ("maxord", "newt", *_STEPS),
         GLIMDA,
         replace(_DENSE, calibration=(0.03, 0.25), high_order=False),
     ),
@@ -46,13 +53,25 @@ SOLVERS = {
     ),
     "Radau5ODE": _Solver(
         "radau5ode",
-        ("newt", "thet", "fnewt", "quot1", "quot2", "fac1", "fac2", "safe", *_STEPS),
+        ("newt", "thet", "quot1", "quot2", "fac1", "fac2", "safe", *_STEPS),
         Radau5ODE,
         replace(_DENSE_ODE, calibration=(0.03, 0.1), size_limit=COMPLEX_DENSE_LIMIT),
     ),
     "LSODAR": _Solver(
         "lsodar", ("maxordn", "maxords", "maxh"), LSODAR, replace(_DENSE_ODE, calibration=(0.05, 0.1), multistep=True)
     ),
+}
+#: The open interval of each real option, and the closed one of each whole option. Outside them the codes crash,
+#: complain aloud, or fall back on their defaults in silence.
+_RANGES: dict[str, tuple[float, float]] = {
+    **dict.fromkeys(_STEPS, (0.0, math.inf)),
+    **dict.fromkeys(("thet", "quot1", "fac1"), (0.0, 1.0)),
+    **dict.fromkeys(("quot2", "fac2"), (1.0, math.inf)),
+    "safe": (0.001, 1.0),
+    "newt": (1, 100),
+    "maxord": (1, 12),
+    "maxordn": (1, 12),
+    "maxords": (1, BDF_ORDER),
 }
 _OWN_CLASSES = {"ida": "AssimuloIDA", "radau5dae": "Radau5"}
 #: Options that may lower the order, or take Newton's method away.
@@ -67,10 +86,10 @@ class Assimulo(Integrator):
     `solver`  Method                                  Takes Its own options, besides `inith` and `maxh`
     ========= ======================================= ===== =================================================
     ODASSL    BDF of order 1 to 5                     DAE   maxord
-    GLIMDA    General linear methods of order 1 to 3  DAE   maxord, minord, newt
+    GLIMDA    General linear methods of order 1 to 3  DAE   maxord, newt
     CVode     BDF of order 1 to 5, or Adams           ODE   discr, iter, maxord
     RodasODE  Rosenbrock method of order 4            ODE   fac1, fac2, safe
-    Radau5ODE Radau IIA of order 5                    ODE   newt, thet, fnewt, quot1, quot2, fac1, fac2, safe
+    Radau5ODE Radau IIA of order 5                    ODE   newt, thet, quot1, quot2, fac1, fac2, safe
     LSODAR    Adams or BDF, as stiffness demands      ODE   maxordn, maxords; not `inith`
     ========= ======================================= ===== =================================================
 
@@ -96,8 +115,8 @@ class Assimulo(Integrator):
         known = {name.lower(): name for name in SOLVERS}
         vars(self)["solver"] = checks.choice(known.get(spelling, solver), "solver", SOLVERS)
         take_shared_options(self, Integrator, options)
-        for name in options.keys() & _STEPS:
-            options[name] = checks.number(options[name], name)
+        for name in options.keys() & _RANGES:
+            options[name] = _checked(self.name, name, options[name])
         vars(self)["options"] = tuple(options.items())
 
     @property
@@ -123,3 +142,12 @@ class Assimulo(Integrator):
 
     def _shared_names(self) -> list[str]:
         return [option.name for option in fields(Integrator if SOLVERS[self.solver].traits.dae else Adaptive)]
+
+
+def _checked(method: str, name: str, value: Any) -> float:
+    low, high = _RANGES[name]
+    whole = isinstance(low, int)
+    value = checks.integer(value, name) if whole else checks.number(value, name)
+    if not (low <= value <= high if whole else low < value < high):
+        raise ValueError(f"Method {method!r} needs {name} between {low:g} and {high:g}, not {value:g}.")
+    return value

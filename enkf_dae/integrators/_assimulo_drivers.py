@@ -23,6 +23,8 @@ from ._shield import Shield
 #: Most of the Fortran codes keep their state in common blocks, so each serves one run at a time.
 _LOCKS: dict[str, Any] = {name: threading.RLock() for name in ("ODASSL", "GLIMDA", "RodasODE", "LSODAR")}
 _RUNNING: set[str] = set()
+#: The first steps that ODASSL is asked to cover at once, which leaves it room to shorten them ten-thousandfold.
+_DASSL_REACH = 1e11
 
 
 class Driver:
@@ -209,8 +211,12 @@ class ODASSL(Driver):
 
     def call(self, solver: Any, options: dict[str, Any]) -> None:
         attempts = self.attempts
-        solver.integrate(attempts.t, attempts.z.copy(), np.array(attempts.zp), self.equation.t_end, options)
+        solver.integrate(attempts.t, attempts.z.copy(), np.array(attempts.zp), self._horizon(), options)
         self.equation.count(factorizations=solver.statistics["njacs"])
+
+    def _horizon(self) -> float:
+        """Return the end of this attempt. DASSL's least step is the rounding error of that end, however far it is."""
+        return min(self.equation.t_end, self.attempts.t + _DASSL_REACH * self.attempts.h)
 
 
 class GLIMDA(Driver):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -11,9 +12,12 @@ from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from .._basics import checks
 from .._basics.checks import Array
 from .._basics.overlap import SharedContext
+from .._basics.rounding import ROUNDING
 from .._basics.run_checks import SCIPY_RTOL
 from ._attempts import Attempts, or_nan
 from ._base import COMPLEX_DENSE_LIMIT, DENSE_LIMIT, Adaptive, StepFailure, Traits, take_shared_options
@@ -32,9 +36,11 @@ _KNOWN = {
     "BDF": replace(_IMPLICIT, calibration=(0.02, 1 / 6), multistep=True),
     "LSODA": replace(_IMPLICIT, calibration=(0.05, 0.1), multistep=True),
 }
-#: The arguments that the run supplies, and those that contradict its dense Jacobian.
+#: The arguments that the run supplies; and those that contradict its dense Jacobian, or that LSODA ignores.
 _SUPPLIED = ("self", "fun", "t0", "y0", "t_bound", "vectorized", "support_complex", "rtol", "atol", "jac")
-_BANDED = ("jac_sparsity", "lband", "uband")
+_UNHONOURED = ("jac_sparsity", "lband", "uband", "min_step")
+#: A solver's own copy of its tolerance may differ by rounding.
+_SAME = 1 + ROUNDING
 _NESTED = " It fails like this if the model itself calls odeint or LSODA, which is not re-entrant; use 'bdf' then."
 
 
@@ -56,7 +62,7 @@ class _Adapter(Adaptive):
         kind = self._solver()[0]
         named, known = _parameters(kind), _known_base(kind)
         if known is not None:
-            return _KNOWN[known]
+            return replace(_KNOWN[known], controls_error="rtol" in named)
         traits = replace(_ANY, controls_error="rtol" in named)
         # An implicit solver of unknown kind may leave `nlu` at zero whatever it does.
         return replace(traits, size_limit=DENSE_LIMIT, counts_factorizations=False) if "jac" in named else traits
@@ -109,6 +115,11 @@ class SciPy(_Adapter):
     def __init__(self, solver: type | str, **options: Any) -> None:
         vars(self)["solver"] = _checked_solver(solver)
         take_shared_options(self, Adaptive, options)
+        for name in options.keys() & {"first_step", "max_step"}:
+            if options[name] is None or options[name] == math.inf:
+                del options[name]
+            else:
+                options[name] = checks.number(options[name], f"{name} of {self.name}")
         vars(self)["options"] = tuple(options.items())
 
     @property
@@ -122,7 +133,7 @@ class SciPy(_Adapter):
         return {option.name: getattr(self, option.name) for option in fields(Adaptive)} | dict(self.options)
 
     def _option_names(self) -> list[str]:
-        own = [name for name in _parameters(self.solver) if name not in (*_SUPPLIED, *_BANDED, "**")]
+        own = [name for name in _parameters(self.solver) if name not in (*_SUPPLIED, *_UNHONOURED, "**")]
         return [*(option.name for option in fields(Adaptive)), *own]
 
 
@@ -144,6 +155,13 @@ class _Run:
         attempts, solver = self._attempts, None
         try:
             solver = self._kind(self._rhs, attempts.t, attempts.z.copy(), self._ode.t_end, **self._arguments())
+            if "max_step" not in self._options and hasattr(solver, "max_step"):
+                solver.max_step = min(solver.max_step, self._ode.max_step)
+            if np.any(getattr(solver, "rtol", self._ode.rtol) > self._ode.rtol * _SAME) and "rtol" in self._named:
+                raise ValueError(
+                    f"{self._kind.__name__} was given rtol = {self._ode.rtol:.3g}, but runs at "
+                    f"{np.max(solver.rtol):.3g}. Its constructor must pass the tolerances on."
+                )
             while True:
                 message = solver.step()
                 if solver.status == "failed":
@@ -163,10 +181,12 @@ class _Run:
 
     def _arguments(self) -> dict[str, Any]:
         ode, attempts = self._ode, self._attempts
-        offered = {"rtol": ode.rtol, "atol": ode.atol, "max_step": ode.max_step, "jac": self._jacobian}
+        offered = {"rtol": ode.rtol, "atol": ode.atol, "jac": self._jacobian}
         arguments: dict[str, Any] = {
             name: value for name, value in offered.items() if name in self._named
         } | self._options
+        if self._compiled and "max_step" in self._named:
+            arguments.setdefault("max_step", ode.max_step)
         if _asks_for_vectorized(self._kind):
             arguments["vectorized"] = False
         if "**" in self._named:
@@ -245,14 +265,14 @@ def _asks_for_vectorized(kind: type) -> bool:
 def _parameters(kind: type) -> list[str]:
     """Return the names that the constructor takes, and "**" if it takes others too.
 
-    Further keywords are assumed to go to the base class, unless they have SciPy's name for those that it drops.
+    Further keywords are assumed to go to the base class, unless they have SciPy's name for those it drops.
     """
     names: list[str] = []
-    for constructor in (vars(base)["__init__"] for base in kind.__mro__[:-1] if "__init__" in vars(base)):
-        parameters = inspect.signature(constructor).parameters.values()
+    for base in (base for base in kind.__mro__[:-1] if "__init__" in vars(base)):
+        parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
         names += [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
         rest = [p.name for p in parameters if p.kind is p.VAR_KEYWORD]
-        if not rest or rest == ["extraneous"]:
+        if not rest or _is_scipys(base) or (rest == ["extraneous"] and _known_base(kind) is None):
             break
         names.append("**")
     return list(dict.fromkeys(names))

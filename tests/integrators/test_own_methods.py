@@ -185,3 +185,31 @@ def test_a_stepper_with_its_own_constructor_is_saved_resumed_and_perturbed(tmp_p
         PROBLEM, ENSEMBLE, 0.05, delta2=lambda t: 1e-2 * t, method=Euler(300), formulation="index2"
     )
     np.testing.assert_allclose(PROBLEM.constraint_values(shifted.ensemble[-1]), -5e-4, rtol=1e-2)
+
+
+def test_a_subclass_keeps_its_own_step_limit_and_cannot_lose_the_tolerance():
+    class Forwarding(integrate.RK45):
+        def __init__(self, fun, t0, y0, t_bound, max_step=0.01, **extraneous):
+            super().__init__(fun, t0, y0, t_bound, max_step=max_step, **extraneous)
+
+    class Dropping(integrate.RK45):
+        def __init__(self, fun, t0, y0, t_bound, **extraneous):
+            super().__init__(fun, t0, y0, t_bound)
+
+    class Closed(integrate.RK45):
+        def __init__(self, fun, t0, y0, t_bound):
+            super().__init__(fun, t0, y0, t_bound)
+
+    solution = ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Forwarding, rtol=1e-10)
+    assert solution.stats.steps > 200 and relative_error(solution.ensemble[-1], EXACT[-1]) < 1e-10
+    with pytest.raises(ValueError, match="must pass the tolerances on"):
+        ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Dropping)
+    assert "no control" in ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Closed).message
+
+
+def test_an_interpolant_that_is_not_finite_is_a_failure():
+    method = Scripted(
+        lambda dae: all(dae.accept(t, z, lambda t: np.nan * dae.z0) for t, z in euler_steps(dae)), project=False
+    )
+    with pytest.raises(ek.IntegrationError, match="interpolant is not finite"):
+        ek.solve(PROBLEM, ENSEMBLE, 1.0, method=method, dense_output=True)

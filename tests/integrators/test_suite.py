@@ -151,6 +151,10 @@ def test_a_dense_method_refuses_what_does_not_fit(method, monkeypatch):
         (lambda: ek.Assimulo("ODASSL", formulation="index3"), "formulation must be"),
         (lambda: ek.Assimulo("LSODAR", inith=0.1), "An option of lsodar"),
         (lambda: ek.Assimulo("RodasODE", maxh=-1), "positive"),
+        (lambda: ek.Assimulo("Radau5ODE", safe=1.0), "safe between"),
+        (lambda: ek.Assimulo("RodasODE", fac2=0.5), "fac2 between"),
+        (lambda: ek.Assimulo("LSODAR", maxordn=0), "at least 1"),
+        (lambda: ek.SciPy("BDF", max_step="0.1"), "max_step of bdf must be a number"),
         (lambda: ek.Assimulo("IDA"), "AssimuloIDA"),
         (lambda: ek.Assimulo("Dopri5"), "solver must be one of"),
         (lambda: ek.IDA, r"an object such as IDA\(\)"),
@@ -197,3 +201,15 @@ def test_a_librarys_own_options_take_effect_and_are_saved(method, options):
         relative_error(capped.ensemble[-1], for_quadratic(CIRCLE.problem, 0.1).solve(CIRCLE.ensemble, [0.3])[0][0])
         < 1e-3
     )
+
+
+@pytest.mark.filterwarnings("ignore:rtol = 1e-13")
+@pytest.mark.parametrize("method", [name for name in ADAPTIVE if name.values != ("glimda",)])
+def test_the_tightest_tolerance_and_a_distant_end_in_plain_time_print_nothing(method, capfd):
+    assert ek.solve(CIRCLE.problem, CIRCLE.ensemble, 1e-3, method=method, rtol=1e-13).success
+    far = CLASSES[method](log_time=False)
+    assert (
+        ek.solve(CIRCLE.problem, CIRCLE.ensemble, 1e15, method=far, rtol=1e-4, callback=lambda step: step.t > 3).t[-1]
+        > 3
+    )
+    assert capfd.readouterr() == ("", "")

@@ -135,3 +135,9 @@ def test_a_checkpoint_knows_its_event(tmp_path):
 def test_a_bad_event_is_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve(stop=make())
+
+
+def test_an_event_may_start_at_zero_in_any_entry_or_be_infinite():
+    events = [ek.Event(lambda t, u, where=where: u[where] - ENSEMBLE[where]) for where in np.ndindex(ENSEMBLE.shape)]
+    assert solve(1e-3, stop=events).status == "finished"
+    assert solve(stop=ek.Event(lambda t, u: np.inf if t < 0.5 else -1.0)).t[-1] == pytest.approx(0.5)

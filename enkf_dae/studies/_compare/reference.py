@@ -93,7 +93,7 @@ class Reference:
 
 def _relative(values: Array, exact: Array) -> Array:
     """Return the relative Frobenius error at each time, or NaN where the exact values are all zero."""
-    errors, sizes = (np.sqrt(np.square(array).sum(axis=(1, 2))) for array in (values - exact, exact))
+    errors, sizes = (np.hypot.reduce(array.reshape(len(array), -1), axis=1) for array in (values - exact, exact))
     return errors / np.where(sizes > 0, sizes, np.nan)
 
 

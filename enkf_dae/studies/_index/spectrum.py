@@ -62,6 +62,8 @@ def spectrum(
         If the system has more than 1,500 unknowns.
     """
     times, ensembles, start, size, closure = examined(problem, state, inflation, initial)
+    if times[0] is None and initial is not None:
+        raise ValueError("An array is taken as the start of a run, so it has no initial. Pass the run itself.")
     if times[0] and initial is None:
         raise ValueError("The flow depends on its start, and the run did not save t = 0. Pass its ensemble as initial.")
     frozen = state.multipliers[0] if isinstance(state, Solution) and closure == "frozen" else None
