@@ -15,6 +15,7 @@ from ._style import STYLES, note, require_report, with_exponent
 
 _COLOURS = {"holds": "C2", "vacuous": "0.6", "violated": "C3", "unresolved": "C1"}
 _SYMBOLS = {"delta1": "δ₁", "delta2": "δ₂"}
+_ONSET = ("violation_end", "ratio_exponent", "ratio_constant")
 #: How far above the largest error the axis follows a bound.
 _HEADROOM = 1e6
 
@@ -58,6 +59,8 @@ def perturbation_index(report: Report, *, delta: str | None = None, ax: Any = No
 def gronwall_bound(report: Report, *, ax: Any = None) -> Figure:
     """Draw the errors in the state and the multipliers beside their bounds, coloured by the verdict.
 
+    A dotted line marks the end of the first violation.
+
     Parameters
     ----------
     report : Report
@@ -71,6 +74,7 @@ def gronwall_bound(report: Report, *, ax: Any = None) -> Figure:
         t, error, bound = (report["times"][column][1:] for column in ("t", f"{name}_error", f"{name}_bound"))
         if (error > 0).any():
             _bound(panel, t, error, bound, report["times"][f"{name}_verdict"][1:])
+            _onset(panel, report.summary, name, t[-1])
         else:
             note(panel, "zero throughout")
     return figure
@@ -106,4 +110,12 @@ def _bound(ax: Axes, t: np.ndarray, error: np.ndarray, bound: np.ndarray, verdic
             ax.loglog(t[which], error[which], ".", color=colour, markersize=4, label=f"error, {verdict}")
     ax.set_xlabel("t")
     ax.set_ylim(top=min(ceiling, ax.get_ylim()[1]))
-    ax.legend(fontsize="small")
+
+
+def _onset(ax: Axes, summary: dict[str, Any], name: str, t_final: float) -> None:
+    """Mark where the first violation ends, and head the legend with the ratio's law at the start."""
+    end, power, constant = (summary.get(f"{name}_{key}") for key in _ONSET)
+    if end is not None and end < t_final:
+        ax.axvline(end, color=_COLOURS["violated"], linestyle=":", linewidth=1.0, label=f"first recovery, {end:.3g}")
+    law = None if power is None else f"error / bound → {constant:.3g} $t^{{{round(power, 2) + 0.0:.2f}}}$"
+    ax.legend(fontsize="small", title=law, title_fontsize="small")

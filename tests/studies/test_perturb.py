@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from methods import DAE
 from reference import Reference, relative_error
 from scipy.integrate import solve_ivp
+from scipy.special import lambertw
 
 import enkf_dae as ek
 from enkf_dae import plots, studies
@@ -290,9 +291,63 @@ def test_the_bound_holds_for_index_one_until_it_is_vacuous():
 def test_the_bound_fails_as_the_paper_writes_the_system():
     report = studies.gronwall_bound(*GIVEN, T, delta2=lambda t: 1e-4 * np.sin(500 * t), formulation="index2")
     for bound in ("state", "multiplier"):
-        first = report["verdicts"].where(bound=bound).rows[0]
-        assert first["verdict"] == "violated"
-        assert first["error_over_bound"] > 10
+        assert report["verdicts"].where(bound=bound).rows[0]["verdict"] == "violated"
+        assert report.summary[f"{bound}_ratio_exponent"] == pytest.approx(-1, abs=0.01)
+    figure = plots.gronwall_bound(report)
+    assert figure.axes[0].lines[-1].get_xdata()[0] == report.summary["state_violation_end"]
+    pyplot.close(figure)
+
+
+ONSET = [f"{q}_{key}" for q in ("state", "multiplier") for key in ("ratio_exponent", "ratio_constant", "violation_end")]
+
+
+def test_the_growth_of_the_ratio_and_the_end_of_the_violation_do_not_depend_on_the_times():
+    options = {"delta2": lambda t: 1e-4 * np.sin(500 * t), "formulation": "index2"}
+    # One grid misses the state's violation altogether, and the other starts deep inside it.
+    late, early = (
+        studies.gronwall_bound(*GIVEN, T, t_eval=times, **options)
+        for times in (np.arange(1, 10) * (T / 10), np.geomspace(1e-9, T, 8))
+    )
+    assert "violated" not in late.summary["state_bound"] and "violated" in early.summary["state_bound"]
+    assert (len(late["times"]), len(early["times"])) == (11, 9)
+    for key in ("L1", "L2", *ONSET):
+        assert late.summary[key] == pytest.approx(early.summary[key], rel=1e-4), key
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e3])
+def test_the_ratio_of_index_two_follows_its_closed_form(scale):
+    # For δ₂ = εt, each member starts off at ε C N / S, and λ jumps by ε / S. With the constraint in large
+    # units, the violation is over before the first of the study's own times.
+    rule = ek.QuadraticEquality([scale, scale], c=-scale / 2)
+    problem, members = ek.Problem(np.eye(2), CIRCLE.problem.data, noise_std=0.1, constraint=rule), CIRCLE.ensemble
+    report = studies.gronwall_bound(problem, members, T, delta2=lambda t: scale * t, formulation="index2")
+    first, second = report["times"]["L1"][0], report["times"]["L2"][0]
+    forces = scale * members @ np.cov(members.T, bias=True)
+    schur = scale * (forces * members).sum(axis=1)
+    speed, rate = np.linalg.norm(forces / schur[:, None]) / 2, first * (1 + second)
+    constant = speed / (first * second)
+    expected = {
+        "state_ratio_exponent": -1,
+        "state_ratio_constant": constant,
+        "state_violation_end": lambertw(constant * rate).real / rate,
+        "multiplier_ratio_exponent": -1,
+        "multiplier_ratio_constant": np.linalg.norm(1 / schur) / (2 * second * (speed + 1)),
+    }
+    # The closed form is the leading term in t / τ, and the fit's points are resolved to 1%.
+    assert {key: report.summary[key] for key in expected} == pytest.approx(expected, rel=0.01)
+
+
+def test_the_ratio_of_index_one_stays_below_one_at_the_start():
+    summary = studies.gronwall_bound(*GIVEN, T, delta2=lambda t: 1e-2).summary
+    for bound in ("state", "multiplier"):
+        assert summary[f"{bound}_ratio_exponent"] == pytest.approx(0, abs=0.01)
+        assert summary[f"{bound}_ratio_constant"] < 1
+        assert summary[f"{bound}_violation_end"] is None
+
+
+def test_a_violation_that_lasts_ends_with_the_run():
+    summary = studies.gronwall_bound(*GIVEN, 1e-6, delta2=lambda t: t, formulation="index2").summary
+    assert summary["multiplier_violation_end"] == 1e-6
 
 
 def test_the_bound_fails_for_a_member_that_only_the_others_disturb():
@@ -304,6 +359,7 @@ def test_the_bound_fails_for_a_member_that_only_the_others_disturb():
 def test_an_error_below_the_tolerance_decides_nothing():
     report = studies.gronwall_bound(*setup(None), T, delta1=lambda t: 1e-20, t_eval=[T / 2])
     assert list(report["verdicts"]["verdict"]) == ["unresolved"]
+    assert [report.summary[key] for key in ONSET[:3]] == [None] * 3
     pyplot.close(plots.gronwall_bound(report))
 
 

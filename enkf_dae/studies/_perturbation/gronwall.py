@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ... import IntegrationError, Problem, Solution, solve
 from ..._basics import checks
@@ -14,7 +15,7 @@ from ..._basics.checks import Array
 from ..._basics.rounding import EPS
 from ..._basics.run_checks import GRID_NOISE, SMALLEST_RTOL, TOLERANCE_STEP
 from .._core import Flow, Integrator, linearize, make_flow, with_options
-from .._shared.linearized import require_dense
+from .._shared.linearized import exponent, require_dense
 from .._shared.table import Report, Table
 from .solve import Delta, Perturbed, active_multipliers, dae_method, points
 
@@ -26,7 +27,24 @@ _SAFETY = 3.0
 _ROUNDING = 30 * EPS
 #: The first time, as a share of that in which the bound's exponential grows by e.
 _EARLIEST = 1e-2
+#: The study's own times: even ones for the flow, and geometric ones before them for the exponential.
+_EVEN, _GEOMETRIC = 100, 40
+#: Times count as early within this share of the run and of τ, before the flow itself has changed much.
+_START = 0.1
+#: An error is fitted only if its uncertainty is below this share, which keeps a decade's slope within 0.01.
+_RESOLVED = 1e-2
+#: The fit spans one decade: enough for a slope, and short enough to stay near t = 0.
+_DECADE = 10.0
+#: An exponent this near a whole number is taken as that number, as in the sweep for the index.
+_WHOLE = 0.1
+#: The times put into the interval in which a violation ends, so that interpolation is good to about 1e-5.
+_REFINED = 64
 _PARTS = ("verdict", "error", "bound")
+
+#: The unperturbed run and the perturbed one.
+Pair = tuple[Solution, Solution]
+Columns = dict[str, Any]
+Rows = NDArray[np.intp]
 
 
 def gronwall_bound(
@@ -49,21 +67,32 @@ def gronwall_bound(
         ‖Δλ(t)‖ ≤ L₂ (‖Δu(t)‖ + ‖δ₂(t)‖)
 
     Norms are Euclidean over the whole ensemble, because the covariance couples the members. The paper's
-    T is taken to be t, which gives its sharpest bound.
+    T is taken to be t, which gives its sharpest bound. The paper assumes index 1, and the second bound is a
+    step of its proof.
 
     Parameters
     ----------
     problem, ensemble, t_final, delta1, delta2, start, formulation, method, rtol, inflation
         As in `solve_perturbed`. At least one of `delta1`, `delta2` and `start` is needed.
     t_eval : (n,) array, optional
-        The times to compare at, besides 0 and `t_final`. The default is 100 even ones, and 40 in
+        The times of the tables, besides 0 and `t_final`. The default is 100 even ones, and 40 in
         geometric progression from before the exponential starts to grow.
 
     Returns
     -------
     Report
-        The summary says in words where each bound holds. The table ``verdicts`` counts the times of
-        each verdict, with the largest `error_over_bound` among them. The table ``times`` has the constants
+        The summary says in words where each bound holds. It also has three numbers for the `state` and for
+        the `multiplier` that do not depend on `t_eval`:
+
+        ``state_ratio_exponent``, ``state_ratio_constant``
+            p and c in ``error / bound ≈ c tᵖ`` as t → 0. If p < 0, the ratio has no largest value. Both are
+            None if the early errors are too uncertain, or follow no power of t.
+        ``state_violation_end``
+            The time at which the error first falls back to the bound, or `t_final` if it never does.
+            It is None if no violation is found.
+
+        The table ``verdicts`` counts the times of each verdict, with the largest `error_over_bound` among
+        them; both depend on the times. The table ``times`` has the constants
         `L1` and `L2`, and the `error`, `uncertainty`, `bound` and `verdict` of the `state` and of the
         `multiplier`, as in `state_bound`. A bound that overflows is None, but `state_bound_log10` keeps
         its size. `members_over_bound` counts those that break the bound when it is read for each member
@@ -87,8 +116,8 @@ def gronwall_bound(
     Notes
     -----
     L₁ is the larger 2-norm of ∂f/∂u and ∂f/∂λ, and L₂ that of the derivatives of λ by u and by δ₂. Each is
-    the largest up to t, over twelve times on both runs, so it is an estimate and not a proof. The
-    equation ``A + δ₂ = 0`` of "index2" and "ggl" does not determine λ, so the paper's L₂ does not exist
+    the largest up to t, interpolated between twelve times on both runs, so it is an estimate and not a proof.
+    The equation ``A + δ₂ = 0`` of "index2" and "ggl" does not determine λ, so the paper's L₂ does not exist
     for them, and that of ``N f + δ₂ = 0`` stands in.
     """
     if delta1 is None and delta2 is None and start is None:
@@ -97,12 +126,11 @@ def gronwall_bound(
     t_final, rtol = checks.number(t_final, "t_final"), checks.number(rtol, "rtol")
     if rtol < TOLERANCE_STEP * SMALLEST_RTOL:
         raise ValueError(f"rtol must be at least {TOLERANCE_STEP * SMALLEST_RTOL:g}, to leave room for a tighter run.")
-    times = _times(system, t_final, t_eval)
-    (rough, _), (fine, flow) = _runs(system, times, rtol), _runs(system, times, rtol / TOLERANCE_STEP)
-    with np.errstate(all="ignore"):
-        columns = _compare(system, flow, rough, fine)
+    grid = _grid(system, t_final, t_eval)
+    study, everywhere = _begin(system, grid, rtol)
+    columns, own = (_at(everywhere, times) for times in (grid.shown, grid.own))
     table = Table(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    quantities = ("state", "multiplier") if flow.rows.count else ("state",)
+    quantities = ("state", "multiplier") if study.constrained else ("state",)
     verdicts = Table(row for quantity in quantities for row in _verdicts(table, quantity))
     summary = {
         "formulation": system.method.formulation,
@@ -111,24 +139,89 @@ def gronwall_bound(
         **{f"{quantity}_bound": _in_words(verdicts.where(bound=quantity)) for quantity in quantities},
         "members_over_bound": int(columns["members_over_bound"].max()),
     }
+    for quantity in quantities:
+        power, constant = _growth(own, quantity, grid.early)
+        summary[f"{quantity}_ratio_exponent"], summary[f"{quantity}_ratio_constant"] = power, constant
+        summary[f"{quantity}_violation_end"] = _violation_end(study.measure, own, quantity, power)
     return Report("Gronwall bound", summary, {"verdicts": verdicts, "times": table})
 
 
-def _times(system: Perturbed, t_final: float, t_eval: Any) -> Array:
+@dataclass(frozen=True)
+class _Grid:
+    """The times of the tables, and those that the study chooses whatever the caller asks for."""
+
+    shown: Array
+    own: Array
+    #: Those of `own` at which L₁ and L₂ are estimated.
+    knots: Array
+    #: The last time that counts as near t = 0.
+    early: float
+
+    def every(self) -> Array:
+        """Return them all, without those that differ by rounding alone from one that is kept."""
+        repeated = np.isclose(self.shown[_nearest(self.shown, self.own)], self.own, GRID_NOISE, 0.0)
+        return np.union1d(self.shown, self.own[~repeated])
+
+
+@dataclass(frozen=True)
+class _Study:
+    """A perturbed system with its constants, which can be measured again at other times."""
+
+    system: Perturbed
+    rtol: float
+    constrained: bool
+    knots: Array
+    #: The largest L₁ and L₂ up to each knot, (2, n).
+    constants: Array
+
+    def measure(self, times: Array) -> Columns:
+        rough, fine = (_runs(self.system, times, rtol)[0] for rtol in (self.rtol, self.rtol / TOLERANCE_STEP))
+        return self.compare(rough, fine)
+
+    def compare(self, rough: Pair, fine: Pair) -> Columns:
+        first, second = (np.interp(fine[0].t, self.knots, values) for values in self.constants)
+        with np.errstate(all="ignore"):
+            return _compare(self.system, first, second, rough, fine)
+
+
+def _grid(system: Perturbed, t_final: float, t_eval: Any) -> _Grid:
+    asked = None if t_eval is None else checks.vector(t_eval, "t_eval")
+    if asked is not None and (asked.min() < 0 or asked.max() > t_final * (1 + GRID_NOISE)):
+        raise ValueError(f"t_eval must lie between 0 and t_final = {t_final:g}.")
     with np.errstate(all="ignore"):
         flow = make_flow(system.problem, system.ensemble, inflation=system.inflation)
         require_dense(flow.first.x.size + flow.first.values.size, "The Gronwall study")
-        if t_eval is not None:
-            times = checks.vector(t_eval, "t_eval")
-            if times.min() < 0 or times.max() > t_final * (1 + GRID_NOISE):
-                raise ValueError(f"t_eval must lie between 0 and t_final = {t_final:g}.")
-            return np.union1d(times[times < t_final * (1 - GRID_NOISE)], [0.0, t_final])
         first, second = _constants(flow, system.method.formulation, 0.0, flow.first.x, flow.first.multipliers())
-    earliest = _EARLIEST / max(first * (1 + second), 10 / t_final)
-    return np.union1d(np.geomspace(earliest, t_final / 100, 41)[:-1], np.linspace(0.0, t_final, 101))
+    earliest = _EARLIEST / max(first * (1 + second), 1 / (_START * t_final))
+    geometric = np.geomspace(earliest, t_final / _EVEN, _GEOMETRIC + 1)[:-1]
+    own = np.union1d(geometric, np.linspace(0.0, t_final, _EVEN + 1))
+    clock = np.log1p(own / flow.tau)
+    knots = own[np.unique(np.searchsorted(clock, np.linspace(0.0, clock[-1], _ESTIMATES)))]
+    shown = own if asked is None else np.union1d(asked[asked < t_final * (1 - GRID_NOISE)], [0.0, t_final])
+    return _Grid(shown, own, knots, _START * min(t_final, flow.tau))
 
 
-def _runs(system: Perturbed, times: Array, rtol: float) -> tuple[tuple[Solution, Solution], Flow]:
+def _nearest(times: Array, wanted: Array) -> Rows:
+    """Return the index of the nearest of the increasing `times` to each wanted one."""
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+
+
+def _at(columns: Columns, times: Array) -> Columns:
+    rows = _nearest(columns["t"], times)
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def _begin(system: Perturbed, grid: _Grid, rtol: float) -> tuple[_Study, Columns]:
+    """Make the runs over the whole interval, and return the constants and the comparison that they give."""
+    times = grid.every()
+    (rough, _), (fine, flow) = _runs(system, times, rtol), _runs(system, times, rtol / TOLERANCE_STEP)
+    with np.errstate(all="ignore"):
+        constants = _running_constants(system, flow, fine, _nearest(times, grid.knots))
+    study = _Study(system, rtol, bool(flow.rows.count), grid.knots, constants)
+    return study, study.compare(rough, fine)
+
+
+def _runs(system: Perturbed, times: Array, rtol: float) -> tuple[Pair, Flow]:
     """Return the unperturbed and the perturbed run, and the flow of the second."""
     run = system.solve(times[-1], times, rtol)
     perturbed, flow = run.solution, run.flow
@@ -142,11 +235,8 @@ def _runs(system: Perturbed, times: Array, rtol: float) -> tuple[tuple[Solution,
     return (plain, perturbed), flow
 
 
-def _compare(
-    system: Perturbed, flow: Flow, rough: tuple[Solution, Solution], fine: tuple[Solution, Solution]
-) -> dict[str, Any]:
+def _compare(system: Perturbed, first: Array, second: Array, rough: Pair, fine: Pair) -> Columns:
     plain, t = fine[0], fine[0].t
-    first, second = _running_constants(system, flow, fine)
     gap, doubt = _gap(rough, fine, "ensemble")
     push, _ = _sizes(system.delta1, t, plain.ensemble.shape[1:])
     shift, shift_now = _sizes(system.delta2, t, plain.multipliers.shape[1:])
@@ -175,7 +265,7 @@ def _norms(values: Array) -> Array:
     return np.column_stack([each, np.linalg.norm(each, axis=1)])
 
 
-def _gap(rough: tuple[Solution, Solution], fine: tuple[Solution, Solution], name: str) -> tuple[Array, Array]:
+def _gap(rough: Pair, fine: Pair, name: str) -> tuple[Array, Array]:
     """Return the norms (n, J + 1) of the error in an attribute of the runs, and its uncertainty (n,)."""
     coarse, error = (getattr(perturbed, name) - getattr(plain, name) for plain, perturbed in (rough, fine))
     rounding = _ROUNDING * _norms(getattr(fine[0], name))[:, -1]
@@ -194,11 +284,9 @@ def _sizes(delta: Delta, times: Array, shape: tuple[int, ...]) -> tuple[Array, A
     return np.maximum.accumulate(largest), np.array(now)
 
 
-def _running_constants(system: Perturbed, flow: Flow, runs: tuple[Solution, Solution]) -> Array:
-    """Return L₁ and L₂ (2, n) for ``[0, t]``, from the estimates up to the first at or after t."""
+def _running_constants(system: Perturbed, flow: Flow, runs: Pair, which: Rows) -> Array:
+    """Return the largest L₁ and L₂ (2, n) up to each of the chosen saved times."""
     t = runs[0].t
-    clock = np.log1p(t / flow.tau)
-    which = np.unique(np.searchsorted(clock, np.linspace(0.0, clock[-1], _ESTIMATES)))
     estimates = [
         [
             _constants(flow, system.method.formulation, t[k], point.x, active_multipliers(point, run.multipliers[k]))
@@ -206,7 +294,7 @@ def _running_constants(system: Perturbed, flow: Flow, runs: tuple[Solution, Solu
         ]
         for run in runs
     ]
-    return np.maximum.accumulate(np.max(estimates, axis=0))[np.searchsorted(which, np.arange(len(t)))].T
+    return np.maximum.accumulate(np.max(estimates, axis=0)).T
 
 
 def _constants(flow: Flow, formulation: str, t: float, x: Array, multipliers: Array) -> tuple[float, float]:
@@ -229,6 +317,62 @@ def _judge(name: str, error: Array, doubt: Array, bound: Array, scale: float) ->
     cases = [error - doubt > bound, error + doubt > bound, bound > scale]
     verdict = np.select(cases, ["violated", "unresolved", "vacuous"], "holds")
     return {f"{name}_error": error, f"{name}_uncertainty": doubt, f"{name}_bound": bound, f"{name}_verdict": verdict}
+
+
+def _log_ratios(columns: Columns, quantity: str) -> Array:
+    with np.errstate(all="ignore"):
+        # The state's bound overflows, and its logarithm does not.
+        bound = (
+            columns["state_bound_log10"] * np.log(10) if quantity == "state" else np.log(columns["multiplier_bound"])
+        )
+        return np.log(columns[f"{quantity}_error"]) - bound
+
+
+def _growth(columns: Columns, quantity: str, early: float) -> tuple[float | None, float | None]:
+    """Fit ``error / bound = c tᵖ`` over the first decade of early times that are resolved, and return p and c."""
+    t, logs = columns["t"], _log_ratios(columns, quantity)
+    if quantity == "state":
+        # The exponential tends to 1 with t, and would only bend the fit.
+        logs = logs + columns["L1"] * (1 + columns["L2"]) * t
+    resolved = columns[f"{quantity}_uncertainty"] < _RESOLVED * columns[f"{quantity}_error"]
+    usable = (t > 0) & (t <= early) & resolved & np.isfinite(logs)
+    usable &= t <= _DECADE * t[usable].min(initial=np.inf)
+    power = exponent(t[usable], np.exp(logs[usable]))
+    if power is None:
+        return None, None
+    # So far from t = 1, the noise in a fitted exponent would be magnified in the constant.
+    law = round(power) if abs(power - round(power)) < _WHOLE else power
+    return power, float(np.exp(np.mean(logs[usable] - law * np.log(t[usable]))))
+
+
+def _violation_end(
+    measure: Callable[[Array], Columns], columns: Columns, quantity: str, power: float | None
+) -> float | None:
+    """Return the time at which the first violation ends, from further runs that close in on it."""
+    t, logs = columns["t"], _log_ratios(columns, quantity)
+    if power is not None and power < -_WHOLE and -np.inf < logs[1] <= 0:
+        # The ratio grows towards t = 0 and is still below 1 at the first time, so it crosses before that.
+        earlier = np.geomspace(t[1] * np.exp(-logs[1] / power) / _DECADE, t[1], _REFINED)
+        columns = measure(np.append(0.0, earlier))
+    t, after = columns["t"], _first_recovery(columns, quantity)
+    if after is None or after == len(t):
+        return None if after is None else float(t[-1])
+    finer = measure(np.append(t[: after - 1], np.geomspace(t[after - 1], t[after], _REFINED)))
+    # If the error is within its uncertainty of the bound, the new runs may not cross it. The old ones then stand.
+    if (closer := _first_recovery(finer, quantity)) is not None and closer < len(finer["t"]):
+        columns, after = finer, closer
+    t, (above, below) = columns["t"], _log_ratios(columns, quantity)[after - 1 : after + 1]
+    share = above / (above - below) if np.isfinite(above - below) else 1.0
+    return float(t[after - 1] * (t[after] / t[after - 1]) ** share)
+
+
+def _first_recovery(columns: Columns, quantity: str) -> int | None:
+    """Return the first row within the bound after a violation at t > 0: the count of rows if none, None without one."""
+    violated = (columns[f"{quantity}_verdict"] == "violated") & (columns["t"] > 0)
+    if not violated.any():
+        return None
+    within = np.maximum.accumulate(violated) & (columns[f"{quantity}_error"] <= columns[f"{quantity}_bound"])
+    return int(within.argmax()) if within.any() else len(within)
 
 
 def _verdicts(table: Table, quantity: str) -> Iterator[dict[str, Any]]:
