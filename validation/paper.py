@@ -1,4 +1,4 @@
-"""Redraw the six figures of Herty and Visconti at full size, with IDA and with IMEX at the paper's step.
+"""Redraw the six figures of Herty and Visconti at full size, with IDA and with IMEX at its longest step, 1/ρ.
 
     python validation/paper.py [--out FOLDER] [--prior white|bridge] [--seed N]
 

@@ -1,66 +1,91 @@
-"""The measurements behind the theory and departures tables of paper_claims.py. Each takes a seed."""
+"""Measurements of the paper's statements on finite ensembles. Each takes a seed."""
 
 from functools import cache
 
 import numpy as np
+from paper_cases import (
+    NOISE,
+    TIGHT,
+    as_problem,
+    as_reference,
+    curvature,
+    distance,
+    elliptic,
+    kkt_points,
+    line,
+    longest_step,
+    sphere,
+    spread,
+)
+from paper_reference import Reference, covariance, kalman_update
 from scipy import optimize
 
 import enkf_dae as ek
 
-NOISE = 0.01
-
-
-def distance(value, exact):
-    return np.linalg.norm(value - exact) / np.linalg.norm(exact)
-
-
-def covariance(members):
-    return np.cov(members.T, bias=True)
-
-
-def curvature(problem):
-    return problem.forward.T @ problem.forward / NOISE**2
-
-
-def paper_step(setup):
-    return 1 / np.linalg.eigvals(covariance(setup.ensemble) @ curvature(setup.problem)).real.max()
+#: A filter that has not met the noise level after this many updates is given up.
+MOST_UPDATES = 200
 
 
 @cache
-def elliptic(seed, constraint="convex", prior="white", members=40):
-    return ek.problems.elliptic(constraint, members=members, prior=prior, seed=seed)
-
-
-@cache
-def sphere(seed):
-    """Observe a point outside the unit sphere in four dimensions. The optimum is its direction, with λ > 0."""
-    rng = np.random.default_rng(seed)
-    data = rng.standard_normal(4)
-    optimum = data / np.linalg.norm(data)
-    problem = ek.Problem(np.eye(4), 2 * optimum, noise_std=1.0, constraint=ek.QuadraticEquality(np.ones(4), c=-0.5))
-    return problem, problem.project(optimum + 0.5 * rng.standard_normal((12, 4)), scale=1.0), optimum
-
-
-def nash_gain(seed):
-    """Return the most that SLSQP, from the old member or the new one, lowers any member's objective."""
-    problem, members, _ = sphere(seed)
-    precision, gains = np.linalg.inv(covariance(members)), []
-    for old, new in zip(members, ek.iterate(problem, members, 1).ensemble[-1], strict=True):
+def compromise(seed):
+    """Minimise each member's objective by SLSQP, from the old member and from the package's new one."""
+    case, members, _ = sphere(seed)
+    prior, gains, defects = covariance(members), [], []
+    precision, gain = np.linalg.inv(prior), prior @ np.linalg.inv(prior + np.eye(4))
+    for old, new in zip(members, ek.iterate(as_problem(case), members, 1).ensemble[-1], strict=True):
 
         def cost(u, old=old):
-            return (np.square(problem.data - u).sum() + (u - old) @ precision @ (u - old)) / 2
+            return (np.square(case.data - u).sum() + (u - old) @ precision @ (u - old)) / 2
 
         rule = {"type": "eq", "fun": lambda u: u @ u - 1}
-        ends = [optimize.minimize(cost, u, method="SLSQP", constraints=rule, tol=1e-14).x for u in (old, new)]
+        options = {"method": "SLSQP", "jac": "3-point", "constraints": rule, "tol": 1e-14}
+        ends = [optimize.minimize(cost, u, **options).x for u in (old, new)]
         gains += [1 - cost(u / np.linalg.norm(u)) / cost(new) for u in ends]
-    return max(gains)
+        # The formula leaves λ open, so what it does not explain must lie along the constraint's force.
+        rest, force = ends[0] - old - gain @ (case.data - old), (gain @ prior - prior) @ ends[0]
+        defects.append(np.linalg.norm(rest - force * (force @ rest) / (force @ force)))
+    return {"gain": max(gains), "defect": max(defects)}
 
 
-def off_span(seed):
-    setup = elliptic(seed)
-    deviations = setup.ensemble[1:] - setup.ensemble[0]
-    moves = ek.solve(setup.problem, setup.ensemble, 1e4).ensemble[-1] - setup.ensemble
+def asymmetry(members):
+    """Return the largest violation of the symmetry, over the members and their mean."""
+    rows = np.vstack([members, members.mean(axis=0)])
+    return np.abs(rows - rows[:, ::-1]).max()
+
+
+def off_span(start, end):
+    """Return the share of the members' moves that lies outside the span of the first deviations."""
+    deviations, moves = start[1:] - start[0], end - start
     return distance(np.linalg.lstsq(deviations.T, moves.T)[0].T @ deviations, moves)
+
+
+@cache
+def symmetry(seed, members=100, dimension=256):
+    """Run the linear experiment in the full space, with a filter and a flow that are not told of the constraint."""
+    setup = elliptic(seed, "linear", "bridge", members, dimension)
+    start, forward, data = setup.ensemble, setup.problem.forward, setup.problem.data
+    filtered, curved, updates = start, start, 0
+    while np.square(filtered @ forward.T - data).sum(axis=1).mean() > setup.noise_level and updates < MOST_UPDATES:
+        filtered, updates = kalman_update(filtered, filtered @ forward.T, data, NOISE), updates + 1
+    for _ in range(5):
+        curved = kalman_update(curved, (curved + 0.2 * curved**2) @ forward.T, data, NOISE)
+    return {
+        "updates": updates,
+        "filter": asymmetry(filtered),
+        "nonlinear": asymmetry(curved),
+        "flow": asymmetry(Reference(forward, data, NOISE).flow(start, 1.0)),
+        "span": off_span(start, filtered),
+        "package": distance(ek.iterate(setup.problem, start, updates).ensemble[-1], filtered),
+    }
+
+
+@cache
+def full_space(seed):
+    """Integrate the convex problem in the full space, where nothing holds the members in their span."""
+    setup = elliptic(seed)
+    exact = as_reference(setup).flow(setup.ensemble, 1.0)
+    run = ek.solve(setup.problem, setup.ensemble, 1.0, rtol=1e-9)
+    return {"span": off_span(setup.ensemble, exact), "package": distance(run.ensemble[-1], exact)}
 
 
 @cache
@@ -70,192 +95,115 @@ def orders(seed):
 
 
 @cache
-def moment_defects(seed):
-    """Compare central differences along a run with the right-hand sides of the moment equations."""
-    setup = elliptic(seed)
-    problem, (rule,), t = setup.problem, setup.problem.constraints, paper_step(setup)
+def gronwall(seed, formulation):
+    """Shift the circle's constraint by a sine, and compare the errors with the paper's bounds."""
+    setup = ek.problems.circle(members=4, seed=seed)
+    options = {"delta2": lambda t: 1e-4 * np.sin(500 * t), "formulation": formulation}
+    report = ek.studies.gronwall_bound(setup.problem, setup.ensemble, 0.01, **options)
+    return report.summary | {"violations": report["verdicts"].where(verdict="violated")["times"].sum()}
+
+
+@cache
+def moment_defects(seed, members=40, dimension=256, method="ida"):
+    """Compare central differences along a run with the right-hand sides of the paper's equations."""
+    setup = elliptic(seed, members=members, dimension=dimension)
+    case, t = as_reference(setup), longest_step(setup.problem, setup.ensemble)
     h = 1e-3 * t
-    run = ek.solve(problem, setup.ensemble, t + h, t_eval=[t - h, t, t + h], rtol=1e-10)
-    members, second = run.ensemble[1], run.second_moment
-    gradients = (members @ problem.forward.T - problem.data) @ problem.forward / NOISE**2
-    velocity = -(gradients + run.multipliers[1] * (rule.A * members + rule.b)) @ run.covariance[1]
-    half, measured = velocity.T @ members / len(members), (second[2] - second[0]) / (2 * h)
+    run = ek.solve(setup.problem, setup.ensemble, t + h, t_eval=[t - h, t, t + h], rtol=1e-10, method=method)
+    now, mean, now_covariance = run.ensemble[1], run.mean[1], run.covariance[1]
+    forces = run.multipliers[1] * case.normals(now)
+    drift = -(case.gradients(mean) + forces.mean(axis=0)) @ now_covariance
+    spreading = -((now - mean) @ curvature(setup.problem) + forces - forces.mean(axis=0)) @ now_covariance
+    half = case.velocity(now, run.multipliers[1]).T @ now / len(now)
+
+    def slope(values):
+        return (values[2] - values[0]) / (2 * h)
+
     return {
-        "mean": distance(velocity.mean(axis=0), (run.mean[2] - run.mean[0]) / (2 * h)),
-        "printed": distance(2 * half, measured),
-        "symmetrised": distance(half + half.T, measured),
+        "mean": distance(drift, slope(run.mean)),
+        "printed": distance(2 * half, slope(run.second_moment)),
+        "symmetrised": distance(half + half.T, slope(run.second_moment)),
+        "spread": distance(spreading, slope(run.ensemble - run.mean[:, None])),
     }
 
 
-def kkt_at_rest(seed):
-    problem, members, _ = sphere(seed)
-    return ek.solve(problem, members, 1e4, inflation=0.1, rtol=1e-9).kkt_residual(problem)[-1].max()
+@cache
+def closure(seed):
+    """Find a second feasible ensemble with the same mean and second moment, and compare the two m'."""
+    rng = np.random.default_rng(seed)
+    case, angles = Reference(np.eye(2), rng.standard_normal(2), 1.0, np.ones(2), c=-0.5), rng.uniform(0, np.pi, 6)
+
+    def on_circle(angles):
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def moments(angles):
+        return np.append(on_circle(angles).mean(axis=0), covariance(on_circle(angles)))
+
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    twin = optimize.least_squares(lambda a: moments(a) - moments(angles), rng.uniform(0, np.pi, 6), **tight).x
+    if not np.allclose(moments(twin), moments(angles), rtol=0, atol=1e-10):
+        raise RuntimeError("No second ensemble with the same moments was found.")
+    return distance(*(case.velocity(on_circle(a)).mean(axis=0) for a in (twin, angles)))
 
 
+@cache
+def spread_steady_state(seed):
+    """Put a member on each KKT point, found without the flow, so that C is definite. Then run the flow."""
+    case, members, _ = kkt_points(seed)
+    problem = as_problem(case)
+    run = ek.solve(problem, members, 1.0, **TIGHT)
+    move = distance(run.ensemble[-1], members)
+    return {
+        "members": max(move, run.kkt_residual(problem, refit=False)[-1].max()),
+        "mean": max(move, run.kkt_residual_of_mean(problem, refit=False)[-1]),
+        "violation": abs(run.constraint_at_mean[-1, 0]),
+        "definite": np.linalg.eigvalsh(run.covariance[-1])[0],
+    }
+
+
+@cache
+def at_rest(seed, members, inflation):
+    """Run from a random start until nothing moves, and return the KKT residuals of the members and the mean."""
+    case, start, _ = sphere(seed)
+    problem = as_problem(case)
+    options = {"t_final": 1e4, "rtol": 1e-9} if inflation else {"t_final": 1e8}
+    run = ek.solve(problem, start[:members], inflation=inflation, **options)
+    return {"members": run.kkt_residual(problem)[-1].max(), "mean": run.kkt_residual_of_mean(problem)[-1]}
+
+
+@cache
 def counterexample(seed):
-    """Put two members on the two roots of a scalar quadratic constraint, and return E(1) / E(0)."""
-    h1, h2, gain, datum = np.random.default_rng(seed).uniform(0.5, 2.0, 4)
-    problem = ek.Problem([[gain]], [datum], noise_std=1.0, constraint=ek.QuadraticEquality([h1], [h2]))
-    roots = np.array([[0.0], [-2 * h2 / h1]])
-    # The solver sees that nothing can move, and would not integrate. Carrying its multipliers makes it.
-    spread = ek.solve(problem, roots, 1.0, multipliers="frozen").spread
-    return spread[-1] / spread[0]
+    """Step two members on the two roots by the full-space IMEX scheme, and try the paper's steady state on them."""
+    case, start = line(seed)
+    (h1,), h2, b1, pull = case.a, case.b, case.forward[0, 0] ** 2, case.forward[0, 0] * case.data[0]
+    members, dt = start, 0.01 / (b1 * spread(start))
+    for _ in range(100):
+        members, multipliers = case.imex(members, dt)
+    u, weights = members[:, 0], multipliers[:, 0]
+    forces = weights * (h1 * u + h2)
+    mean, second = (pull - forces.mean()) / b1, (pull * u.mean() - (forces * u).mean()) / b1
+    printed = np.append((pull - h2 * weights) / (b1 + h1 * weights), [mean, second])
+    return {
+        "spread": spread(members) / spread(start),
+        "formulas": distance(printed, np.append(u, [u.mean(), (u**2).mean()])),
+        "multipliers": multipliers,
+    }
 
 
 @cache
-def shared_run(seed):
-    problem, members, _ = sphere(seed)
-    times = np.append(0.0, np.geomspace(1e-3, 1e8, 45))
-    return ek.solve(problem, members, 1e8, multipliers="shared", t_eval=times, rtol=1e-9)
-
-
-def spread_rate(seed):
-    """Return the largest d log E / d log(1 + t) over the steps with Λ ≥ 0 at both ends."""
-    history = shared_run(seed).history
-    positive = history.multiplier_min[:, 0] >= 0
-    return (np.diff(np.log(history.spread)) / np.diff(np.log1p(history.t)))[positive[1:] & positive[:-1]].max()
-
-
-def shared_moments(seed):
-    problem, members, _ = sphere(seed)
-    run = shared_run(seed)
-    closed = ek.studies.moment_equations(problem, members, run.t[-1], t_eval=run.t)
-    return max(map(distance, run.covariance, closed.covariance))
-
-
-@cache
-def rates(seed):
-    setup = ek.problems.circle(members=100_000, seed=seed)
-    options = {"sizes": (400, 1600, 6400), "repeats": 128, "seed": seed, "method": "dop853", "rtol": 1e-4}
-    return ek.studies.large_ensemble_limit(setup.problem, setup.ensemble, 1.0, **options).summary
-
-
-@cache
-def kinetic(seed, prior="white"):
-    setup = elliptic(seed, prior=prior)
-    return ek.studies.kinetic_equation(setup.problem, setup.ensemble, 1e4, method="dop853").summary
-
-
-def shared_defect(seed):
-    setup = elliptic(seed)
-    return ek.solve(setup.problem, setup.ensemble, 1e4, multipliers="shared", rtol=1e-10).history.drift.max()
+def step_rule(seed, members=40, dimension=256):
+    """Follow ρ(C H) and the misfit along IMEX runs at the longest step allowed, with both priors."""
+    results = []
+    for prior in ("white", "bridge"):
+        setup = elliptic(seed, prior=prior, members=members, dimension=dimension)
+        run = ek.solve(setup.problem, setup.ensemble, 10.0, method="imex")
+        first, last = (longest_step(setup.problem, u) for u in (setup.ensemble, run.ensemble[-1]))
+        misfits = run.history.misfit
+        results.append([misfits[1:].max() / misfits[0], first / last, run.stats.steps / (run.t[-1] / first)])
+    return dict(zip(("misfit", "radius", "steps"), np.max(results, axis=0), strict=True))
 
 
 def multiplier_decay(seed):
     setup = elliptic(seed)
     early, late = ek.solve(setup.problem, setup.ensemble, 1e6, t_eval=[1e4, 1e6]).multiplier_spread
     return late / early
-
-
-def entry(compute, name):
-    return lambda seed: compute(seed)[name]
-
-
-def shared_residual(seed):
-    return shared_run(seed).residual(sphere(seed)[2])[-1]
-
-
-#: The claim, what is measured, how, the interval in which the claim holds, and the condition that it needs.
-CLAIMS = [
-    ("Each update is a best response (Nash)", "relative gain by SLSQP", nash_gain, (None, 1e-10), None),
-    ("Members stay in the initial span", "share of the move outside", off_span, (None, 1e-10), None),
-    ("IMEX converges to the DAE", "order", entry(orders, "imex_order"), (0.9, 1.1), None),
-    ("The scaled filter converges to the DAE", "order", entry(orders, "filter_order"), (0.9, 1.1), None),
-    ("Equation for the mean", "relative defect", entry(moment_defects, "mean"), (None, 1e-4), None),
-    ("Second-moment equation, as printed", "relative defect", entry(moment_defects, "printed"), (None, 1e-4), None),
-    (
-        "Second-moment equation",
-        "relative defect",
-        entry(moment_defects, "symmetrised"),
-        (None, 1e-4),
-        "if symmetrised",
-    ),
-    ("A steady state is a KKT point", "KKT residual", kkt_at_rest, (None, 1e-8), "with a definite (inflated) C"),
-    ("Two members in one dimension do not collapse", "E(1) / E(0)", counterexample, (0.999, 1.001), None),
-    ("E falls under a shared Λ ≥ 0", "largest d log E / d log(1 + t)", spread_rate, (None, 0), None),
-    ("R vanishes under a shared Λ ≥ 0", "R against the optimum, t = 1e8", shared_residual, (None, 1e-6), None),
-    ("The multipliers' spread tends to zero", "value at t = 1e6 over 1e4", multiplier_decay, (None, 0.5), None),
-    ("The mean converges like 1/√J", "exponent of J", entry(rates, "mean_rate"), (-0.6, -0.4), None),
-    ("The covariance converges like 1/√J", "exponent of J", entry(rates, "covariance_rate"), (-0.6, -0.4), None),
-    ("The kinetic equation keeps ∫A f = 0", "largest defect", entry(kinetic, "largest_defect"), (None, 1e-6), None),
-    ("The mean field keeps ∫A f = 0", "largest defect", shared_defect, (None, 1e-6), "with one shared multiplier"),
-    ("Its moments close", "error of the covariance", shared_moments, (None, 1e-6), "with one shared multiplier"),
-]
-
-
-def closed_form(seed):
-    """Put the multipliers of one IMEX step into the closed form, without and with the matrix A."""
-    setup = elliptic(seed, "nonconvex")
-    problem, (rule,), old, dt = setup.problem, setup.problem.constraints, setup.ensemble, paper_step(setup) / 2
-    run, spread = ek.solve(problem, old, dt, method=ek.IMEX(dt=dt)), covariance(old)
-    gradients = (old @ problem.forward.T - problem.data) @ problem.forward / NOISE**2
-    impulses = dt * run.multipliers[-1]
-    right = old - (dt * gradients + impulses * rule.b) @ spread
-
-    def violation(matrix):
-        new = np.linalg.solve(np.eye(len(matrix)) + impulses[:, :, None] * matrix, right[:, :, None])[:, :, 0]
-        return np.abs(problem.constraint_values(new)).max()
-
-    return {
-        "Non-convex IMEX step, violation with the printed closed form": violation(spread),
-        "Non-convex IMEX step, violation with C A": violation(spread * rule.A),
-    }
-
-
-def missing_half(seed):
-    setup = elliptic(seed)
-    truth, (rule,) = setup.truth, setup.problem.constraints
-    return {"Convex sum without the ½, at the feasible truth": truth @ truth + rule.b @ truth}
-
-
-def mirrored_pairs(seed):
-    """Count the pairs whose quadratic for u_k has a negative discriminant."""
-    setup = elliptic(seed)
-    first, mirrored = np.split(setup.problem.constraints[0].b, 2)
-    draws = np.random.default_rng([seed, 1]).standard_normal((160, len(first)))
-    return {
-        f"Mirrored pairs without a real root, {kind}, {name} (%)": 100
-        * np.mean(first**2 < 4 * (sign * v**2 + mirrored[::-1] * v))
-        for kind, sign in (("convex", 1), ("non-convex", -1))
-        for name, v in (("white noise", draws), ("sin πx", np.sin(np.pi * setup.grid[::-1][: len(first)])))
-    }
-
-
-def annihilation(seed):
-    """Take the paper's step without a constraint, and see what is left along the leading eigenvector."""
-    setup = elliptic(seed)
-    forward, old = setup.problem.forward, setup.ensemble
-    free, dt = ek.Problem(forward, setup.problem.data, noise_std=NOISE), paper_step(setup)
-    leading = np.linalg.eigh(covariance(old @ forward.T))[1][:, -1] @ forward
-    ends = {method: ek.solve(free, old, dt, method=method).ensemble[-1] for method in ("imex", "ida")}
-    return {
-        f"Leading standard deviation left after Δt = 1/ρ, {method.upper()}": np.std(new @ leading)
-        / np.std(old @ leading)
-        for method, new in ends.items()
-    }
-
-
-def step_rule(seed):
-    results = {}
-    for prior in ("white", "bridge"):
-        setup = elliptic(seed, prior=prior, members=160)
-        exact = ek.solve(setup.problem, setup.ensemble, 10.0)
-        for fraction in (1.0, 0.1):
-            run = ek.solve(setup.problem, setup.ensemble, 10.0, method=ek.IMEX(step_fraction=fraction))
-            label = f"Δt = {fraction:g}/ρ, {prior} prior"
-            results[f"{label}: steps"], results[f"{label}: halvings"] = run.stats.steps, run.stats.halvings
-            results[f"{label}: error of the members"] = distance(run.ensemble[-1], exact.ensemble[-1])
-            results[f"{label}: error of λ"] = distance(run.multipliers[-1], exact.multipliers[-1])
-    return results
-
-
-def blow_up(seed):
-    results = {}
-    for prior in ("white", "bridge"):
-        summary = kinetic(seed, prior)
-        blown = summary["status"] == "blow_up"
-        results[f"Kinetic equation, {prior} prior: time of blow-up"] = summary["t_reached"] if blown else np.inf
-    return results
-
-
-DEPARTURES = [closed_form, missing_half, mirrored_pairs, annihilation, step_rule, blow_up]

@@ -1,4 +1,9 @@
-"""The paper's claims, each under its own name."""
+"""The paper's claims and our own findings about its method, each under its own name."""
+
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +17,13 @@ from scipy.optimize import minimize
 import enkf_dae as ek
 
 BOTH = marked("ida", "dop853")
+ROOT = Path(__file__).parents[2]
+
+# Some tests take the measurements behind docs/paper.md, on its first seed.
+sys.path.append(str(ROOT / "validation"))
+cases, tables, experiments, field, spread, theory = (
+    import_module(f"paper_{name}") for name in ("cases", "claims", "experiments", "mean_field", "spread", "theory")
+)
 
 
 def sphere(radius_of_data, members=8):
@@ -58,6 +70,25 @@ def test_linear_constraints_hold_without_multipliers(method):
     assert_allclose(unconstrained.ensemble, unconstrained.ensemble[:, :, ::-1], atol=1e-12)
     assert relative_error(constrained.ensemble, unconstrained.ensemble) < 1e-6
     assert not constrained.multipliers.any()
+
+
+@pytest.mark.parametrize("scheme", ["filter", "nonlinear", "flow"])
+def test_symmetry_is_kept_in_the_full_space_by_schemes_that_are_not_told_of_it(scheme):
+    assert theory.symmetry(0, 6, 16)[scheme] < 1e-10
+
+
+def test_the_unconstrained_filter_keeps_the_span_in_the_full_space_and_the_package_matches_it():
+    result = theory.symmetry(0, 6, 16)
+    assert result["span"] < 1e-10 and result["package"] < 1e-6
+
+
+def test_the_full_space_reference_imports_nothing_of_the_package():
+    source = (ROOT / "validation" / "paper_reference.py").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\s*(?:from|import) (\w+)", source, re.MULTILINE)) == {"dataclasses", "numpy", "scipy"}
+
+
+def test_a_minimiser_of_the_compromise_obeys_the_update():
+    assert theory.compromise(0)["defect"] < 1e-6
 
 
 def test_members_stay_in_the_initial_span():
@@ -117,6 +148,28 @@ def test_moment_equations_hold_along_a_run_once_symmetrised(method):
     assert relative_error(printed, change) > 0.1
 
 
+def test_the_equation_for_the_spread_holds_along_a_run():
+    assert theory.moment_defects(0, 6, 16, "dop853")["spread"] < 1e-4
+
+
+def test_the_moments_do_not_close_for_the_dae_or_the_kinetic_equation():
+    assert theory.closure(0) > 0.01 and field.closure(0) > 0.01
+
+
+def test_the_longest_step_allowed_is_stable_and_grows_so_that_adapting_saves_steps():
+    assert max(theory.step_rule(0, 12, 16).values()) < 1
+
+
+def test_some_steady_state_with_a_definite_covariance_is_a_kkt_point():
+    result = theory.spread_steady_state(0)
+    assert result["members"] < 1e-6 and result["definite"] > 0.01
+
+
+def test_some_steady_mean_meets_its_kkt_condition_without_being_feasible():
+    result = theory.spread_steady_state(0)
+    assert result["mean"] < 1e-6 and result["violation"] > 0.01
+
+
 @pytest.mark.parametrize("method", marked("ida", "dop853", "imex"))
 def test_a_steady_state_with_a_definite_covariance_is_a_kkt_point(method):
     problem, members, optimum = sphere(2.0)
@@ -133,6 +186,7 @@ def test_a_steady_state_with_a_singular_covariance_need_not_be_a_kkt_point():
     run = ek.solve(problem, members, 1e8, method="dop853")
     assert run.spread[-1] < 1e-7
     assert run.kkt_residual(problem)[-1].min() > 0.01
+    assert run.kkt_residual_of_mean(problem)[-1] > 0.01
 
 
 @pytest.mark.parametrize("method", ALL)
@@ -145,6 +199,92 @@ def test_two_members_in_one_dimension_do_not_collapse(method):
     assert_allclose(run.multipliers[-1], 1.5 * (1 - 1.5 * roots) / (2 * roots + 1))
     assert_allclose(run.kkt_residual(problem, refit=False), 0, atol=1e-12)
     assert_allclose(run.constraint_at_mean, -0.25)
+
+
+def test_two_members_do_not_collapse_in_the_full_space_and_rest_where_the_paper_says():
+    result, (case, roots) = theory.counterexample(0), cases.line(0)
+    assert result["spread"] == pytest.approx(1) and result["formulas"] < 1e-6
+    with pytest.warns(UserWarning, match="Nothing can move"):
+        run = ek.solve(cases.as_problem(case), roots, 1.0, method="dop853")
+    assert_allclose(run.multipliers[-1], result["multipliers"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("case", [spread.plane, spread.cylinder])
+def test_spread_falls_while_the_members_own_multipliers_are_all_zero(case):
+    result = spread.follow(case, 0)
+    assert_allclose([result["least"], result["largest"]], 0, atol=1e-10)
+    assert result["growth"] < 0
+
+
+def test_spread_falls_at_an_instant_when_the_members_own_multipliers_are_equal_and_positive():
+    result = spread.follow(spread.parabola, 0)
+    assert result["first least"] == pytest.approx(1) and result["first gap"] < 1e-10
+    assert result["first growth"] < 0
+    assert result["gap"] > 0.01
+
+
+def test_spread_can_grow_when_the_members_own_multipliers_are_equal_and_negative():
+    result = spread.follow(spread.ellipse, 0)
+    assert result["gap"] < 1e-10 and result["largest"] < 0
+    assert result["growth"] > 0.01
+
+
+def test_spread_can_fall_or_grow_when_the_multipliers_differ():
+    near, far = spread.follow(spread.near_side, 0), spread.follow(spread.far_side, 0)
+    assert min(near["gap"], far["gap"]) > 0.01
+    assert near["growth"] < 0 < far["growth"]
+
+
+def test_residual_vanishes_on_a_convex_feasible_set_only_if_the_members_span_it():
+    assert spread.residual(spread.plane, 0) < 1e-6 < spread.residual(spread.thin_plane, 0)
+
+
+def test_the_moments_of_the_multipliers_change_along_the_dae_unlike_in_the_kinetic_equation():
+    assert field.multiplier_change(0) > 0.01
+
+
+def test_a_dirac_is_steady_at_any_feasible_point_and_to_a_higher_order_at_a_kkt_point():
+    result = field.dirac(0)
+    assert (result["feasible"], result["kkt"]) == pytest.approx((2, 3), abs=0.1)
+
+
+def test_a_dirac_at_an_infeasible_point_is_no_solution():
+    assert field.dirac(0)["defect"] == pytest.approx((2**2 - 1) / 2)
+
+
+def test_not_every_steady_state_of_the_kinetic_equation_is_a_dirac():
+    assert field.mixture(0) < 1e-6
+
+
+def test_the_one_dimensional_moment_bound_holds_only_with_two_signs_changed():
+    excess = field.moment_bound(0)
+    assert excess["constraint"] < 1e-10
+    assert excess["corrected rate"] < 0 < excess["printed rate"] and excess["reversed rate"] < 0
+    assert excess["corrected mean"] < 0 < excess["printed mean"]
+
+
+def test_the_one_dimensional_mean_is_bounded_by_the_constraint_alone():
+    assert 0.01 < field.mean_between_roots(0) <= 1
+
+
+@pytest.mark.parametrize("prior", ["white", "bridge"])
+def test_far_from_feasible_is_measured_against_draws_that_ignore_the_constraint(prior):
+    setup = ek.problems.elliptic("nonconvex", members=2, dimension=16)
+    draws = np.random.default_rng(0).standard_normal((40_000, 17))
+    walks = np.sqrt(np.pi / 17) * draws.cumsum(axis=1)
+    samples = draws[:, :-1] if prior == "white" else walks[:, :-1] - walks[:, -1:] * setup.grid / np.pi
+    sampled = np.sqrt(np.square(setup.problem.constraint_values(samples)).mean())
+    # The sample's own standard error is below 1%.
+    assert experiments.free_violation(setup, prior) == pytest.approx(sampled, rel=0.03)
+
+
+def test_a_rerun_replaces_one_table_of_the_page_and_nothing_else(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("### A\n\nNo table.\n\n### B\n\nText.\n\n| old |\n| --- |\n\nMore.\n", encoding="utf-8")
+    tables.replace_table(page, "B", "| new |\n")
+    assert page.read_text(encoding="utf-8") == "### A\n\nNo table.\n\n### B\n\nText.\n\n| new |\n\nMore.\n"
+    with pytest.raises(SystemExit, match="no table"):
+        tables.replace_table(page, "A", "| new |\n")
 
 
 @pytest.mark.parametrize("method", ALL)

@@ -28,6 +28,8 @@ def moment_equations(
 ) -> MomentReport:
     """Integrate the closed moment equations of the shared-multiplier closure.
 
+    The closure is this package's. The paper's moments, with a multiplier for each member, do not close.
+
     For a linear model with ``H = GᵀΓG`` and the constraint ``½ uᵀA u + bᵀu + c = 0`` they are::
 
         m' = -C (∇Φ(m) + Λ (A m + b))
