@@ -28,7 +28,7 @@ def summary(constraint, members, prior, seed):
         "final residual": result.residuals[-1],
         "spread": history.spread[-1] / history.spread[0],
         "final spread": history.spread[-1],
-        "spread step": (history.spread[1:] / history.spread[:-1]).max(),
+        "rise": (history.spread / np.minimum.accumulate(history.spread)).max() - 1,
         "violation": violation,
         "share": violation / free_violation(setup, prior),
         "offset": distance(setup.problem.project(mean, scale=1.0), mean),

@@ -66,7 +66,7 @@ def coefficients(case, multipliers, share, sign):
 
 
 @cache
-def moment_bound(seed):
+def moment_bound(seed, shares=SHARES):
     """Return by how much each form of the one-dimensional bound is exceeded, for both signs of h₂ and each ε.
 
     The inequality for m₁' is tried on random densities with ∫A f = 0. The bound on m₁ is tried on the two roots
@@ -80,7 +80,7 @@ def moment_bound(seed):
         variance = mean * (roots[1, 0] - mean)
         members = mean + np.sqrt(variance) * (draws - draws.mean()) / draws.std()
         rate = case.velocity(members, carried).mean() / variance
-        for share in SHARES:
+        for share in shares:
             row = {"constraint": abs(case.values(members).mean())}
             for name, sign in (("printed", 1), ("corrected", -1)):
                 slope, offset = coefficients(case, carried, share, sign)

@@ -145,6 +145,7 @@ KINETIC = [
     Claim("m₁ ≤ −K/L, as printed", "largest excess", bound("printed mean"), (None, 0)),
     Claim("m₁ ≤ −K/L", "largest excess", bound("corrected mean"), (None, 0), "with two signs changed"),
     Claim("m₁ ≤ abs(K/L), as printed", "largest excess", bound("printed modulus"), (None, 0)),
+    Claim("m₁ ≤ abs(K/L)", "largest excess", bound("printed modulus", field.SHARES[-1:]), (None, 0), "for the least ε"),
     Claim(
         "m₁ is bounded while ∫A f = 0",
         "offset from the roots' midpoint / half gap",
@@ -155,7 +156,7 @@ KINETIC = [
 
 OUR_EXPERIMENTS = [
     Claim("Convex: λ is positive at the end", "least final λ", over_sizes("convex", min, "final least"), (0, None)),
-    Claim("Convex: E falls at every step", "largest ratio", over_sizes("convex", max, "spread step"), (None, 1)),
+    Claim("Convex: E never rises", "largest relative rise", over_sizes("convex", max, "rise"), (None, 0)),
     Claim(
         "Non-convex: the mean is near the constraint",
         "largest relative distance",

@@ -263,6 +263,10 @@ def test_the_one_dimensional_moment_bound_holds_only_with_two_signs_changed():
     assert excess["corrected mean"] < 0 < excess["printed mean"]
 
 
+def test_the_printed_modulus_bounds_the_mean_once_epsilon_is_small():
+    assert field.moment_bound(0, field.SHARES[-1:])["printed modulus"] < 0
+
+
 def test_the_one_dimensional_mean_is_bounded_by_the_constraint_alone():
     assert 0.01 < field.mean_between_roots(0) <= 1
 
@@ -276,6 +280,19 @@ def test_far_from_feasible_is_measured_against_draws_that_ignore_the_constraint(
     sampled = np.sqrt(np.square(setup.problem.constraint_values(samples)).mean())
     # The sample's own standard error is below 1%.
     assert experiments.free_violation(setup, prior) == pytest.approx(sampled, rel=0.03)
+
+
+@pytest.mark.ida
+def test_the_non_convex_ensemble_is_wider_and_its_mean_infeasible_but_near_the_constraint():
+    convex, other = (experiments.summary(kind, 40, "white", 0) for kind in ("convex", "nonconvex"))
+    assert other["final spread"] > convex["final spread"]
+    assert other["violation"] > 1e-6 and other["offset"] < 0.1
+
+
+@pytest.mark.ida
+def test_spread_rises_for_a_while_in_the_convex_experiment_with_white_noise():
+    result = experiments.summary("convex", 40, "white", 0)
+    assert result["rise"] > 1e-4 and result["least"] < 0
 
 
 def test_a_rerun_replaces_one_table_of_the_page_and_nothing_else(tmp_path):
