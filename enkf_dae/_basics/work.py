@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass
 class Stats:
     """The work of a run, counted where it happens. A resumed run includes its earlier parts.
+
+    A verified run includes the runs that it was compared with.
 
     Attributes
     ----------
@@ -50,3 +53,10 @@ class Stats:
 
 def count_factorizations(stats: Stats, count: int = 1) -> None:
     stats.factorizations = (stats.factorizations or 0) + int(count)
+
+
+def total(*parts: Stats) -> Stats:
+    """Add the work of several runs. A counter is unknown if it is so in any."""
+    counts: dict[str, Any] = {name: [getattr(part, name) for part in parts] for name in vars(parts[0])}
+    sums: dict[str, Any] = {name: None if None in values else sum(values) for name, values in counts.items()}
+    return Stats(**sums)

@@ -14,7 +14,7 @@ from .._run.solve import iterate, solve
 from .._run.stopping import Discrepancy
 from .._stepping.registry import METHODS
 from .command import Command
-from .output import Folder, out_option, summarize
+from .output import Folder, out_option, summarize, verify_option
 
 _T_FINAL, _FILTER_STEPS = 1e4, 200
 
@@ -29,8 +29,11 @@ _T_FINAL, _FILTER_STEPS = 1e4, 200
     help="An integrator, or the discrete filter.  [default: ida]",
 )
 @click.option("--prior", type=click.Choice(["bridge", "white"]), default="bridge", show_default=True)
+@verify_option
 @out_option("enkf-dae-demo")
-def demo(experiment: str, members: int | None, seed: int, method: str | None, prior: str, out: Path) -> None:
+def demo(
+    experiment: str, members: int | None, seed: int, method: str | None, prior: str, verify: bool, out: Path
+) -> None:
     """Solve one of the paper's elliptic problems, and draw the result.
 
     The run has 256 unknowns, and goes on until the misfit falls to the noise level, or t = 10,000.
@@ -39,7 +42,7 @@ def demo(experiment: str, members: int | None, seed: int, method: str | None, pr
         members = 100 if experiment == "linear" else 160
     setup = problems.elliptic(experiment, members=members, prior=prior, seed=seed)
     folder = Folder(out)
-    solution = _run(setup, method)
+    solution = _run(setup, method, verify)
     click.echo(f"The paper's {experiment} problem: 256 unknowns, {members} members, {prior} prior, seed {seed}")
     summarize(solution)
     residual = solution.residual(setup.truth)
@@ -51,12 +54,22 @@ def demo(experiment: str, members: int | None, seed: int, method: str | None, pr
         raise IntegrationError(solution)
 
 
-def _run(setup: problems.Experiment, method: str | None) -> Solution:
+def _run(setup: problems.Experiment, method: str | None, verify: bool) -> Solution:
     problem, ensemble, stop = setup.problem, setup.ensemble, Discrepancy(setup.noise_level)
     progress = sys.stderr.isatty()
     if method == "filter":
+        if verify:
+            raise ValueError("--verify does not apply to the filter, whose updates are exact.")
         return iterate(problem, ensemble, _FILTER_STEPS, stop=stop, progress=progress, on_failure="return")
     times = np.append(0.0, np.geomspace(1e-7, _T_FINAL, 34))
     return solve(
-        problem, ensemble, _T_FINAL, method=method, t_eval=times, stop=stop, progress=progress, on_failure="return"
+        problem,
+        ensemble,
+        _T_FINAL,
+        method=method,
+        t_eval=times,
+        verify=verify,
+        stop=stop,
+        progress=progress,
+        on_failure="return",
     )

@@ -49,6 +49,7 @@ t_final = 1e6
 inflation = 0.1                      # 0 gives the plain flow, which converges slowly
 # method = "ida"                     # or "dop853", "imex", or { name = "ida", max_steps = 5000 }
 # rtol = 1e-6
+# verify = true                      # measure the error by a second run
 # t_eval = [0, 0.01, 1]              # times at which to keep the ensemble, besides the end
 # checkpoint = "checkpoint.npz"      # save the run as it goes, and resume from there
 

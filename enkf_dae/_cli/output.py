@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from .._files.digits import held
 from .._run.solution import Solution
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 #: The figures that `Folder.solution_figures` writes.
 FIGURES = ("estimate", "history")
+#: A long vector is shown by this many entries at each end.
+_EDGE = 3
 _INPUTS, _FORMATS, _DPI = "enkf_dae.inputs", "enkf_dae.formats", "enkf_dae.dpi"
 #: Sharp on a screen. The limits are where text can no longer be drawn, and where a bitmap takes about a gigabyte.
 _SCREEN_DPI, _DPI_RANGE = 110, (20, 1200)
@@ -135,9 +138,16 @@ class Folder:
 
 
 def summarize(solution: Solution) -> None:
-    """Print how a run ended and what it cost."""
-    stats = solution.stats
-    click.echo(f"{solution.status}: {solution.message}")
+    """Print what a run found, how far that can be trusted, how it ended and what it cost."""
+    stats, message = solution.stats, solution.message
+    click.echo("Converged" if solution.converged else "Not converged")
+    click.echo(f"  {'estimate' if solution.success else 'best so far':<16}{_listed(_estimate(solution))}")
+    if solution.error is not None:
+        click.echo(f"  error at most   {_listed([f'{held(*pair)[1]:g}' for pair in _verified(solution)])}")
+    for warning in solution.warnings:
+        click.echo(f"  warning         {warning}")
+        message = message.replace(f" {warning}", "")
+    click.echo(f"{solution.status}: {message}")
     click.echo(f"  misfit          {solution.misfit[0]:.6g} -> {solution.misfit[-1]:.6g}")
     click.echo(f"  spread          {solution.spread[0]:.6g} -> {solution.spread[-1]:.6g}")
     click.echo(
@@ -146,6 +156,27 @@ def summarize(solution: Solution) -> None:
     )
     if "local_rtol" in solution.options:
         click.echo(f"  rtol            {solution.options['rtol']:g}, locally {local_tolerance(solution.options)}")
+
+
+def _verified(solution: Solution) -> list[tuple[float, float]]:
+    assert solution.error is not None
+    return list(zip(solution.estimate.tolist(), solution.error[-1].tolist(), strict=True))
+
+
+def _estimate(solution: Solution) -> list[str]:
+    if solution.error is None:
+        return [f"{value:.6g}" for value in solution.estimate]
+    return [held(*pair)[0] for pair in _verified(solution)]
+
+
+def _listed(texts: list[str]) -> str:
+    shown = texts if len(texts) <= 2 * _EDGE + 2 else [*texts[:_EDGE], "...", *texts[-_EDGE:]]
+    return f"[{' '.join(shown)}]"
+
+
+def verify_option(command: Any) -> Any:
+    meaning = "Measure the error by a second run, and print only the digits that hold."
+    return click.option("--verify", is_flag=True, help=meaning)(command)
 
 
 def local_tolerance(facts: Mapping[str, Any]) -> str | None:

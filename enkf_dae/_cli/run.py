@@ -17,7 +17,7 @@ from .._files import results
 from .._files.problem_file import ProblemFile, read_problem
 from .._run.solution import IntegrationError, Solution
 from .command import Command, one_line
-from .output import FIGURES, Folder, absolute, out_option, protect, refuse_input, summarize
+from .output import FIGURES, Folder, absolute, out_option, protect, refuse_input, summarize, verify_option
 from .workers import open_executor, worker_options
 
 _WRITERS = {
@@ -42,10 +42,17 @@ class Interrupted(click.ClickException):
     callback=absolute,
     help="Save the run to this file as it goes. If the file exists, resume from it.",
 )
+@verify_option
 @worker_options
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]")
 def run(
-    file: Path, out: Path, checkpoint: Path | None, workers: int | None, scheduler: str | None, progress: bool | None
+    file: Path,
+    out: Path,
+    checkpoint: Path | None,
+    verify: bool,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool | None,
 ) -> None:
     """Solve the problem in a TOML file, and write the result, CSV tables and figures.
 
@@ -57,6 +64,12 @@ def run(
         raise ValueError(f"{file}: the key 't_final' is missing under [solve].")
     if content.problem.is_linear and (workers is not None or scheduler is not None):
         raise ValueError("--workers and --scheduler do not apply to a linear model, which is applied only once.")
+    if verify:
+        if "steps" in content.plan.options:
+            raise ValueError(
+                "--verify applies to [solve]. The updates of [iterate] are exact, and have no error to measure."
+            )
+        content.plan.options["verify"] = True
     protect(content.inputs)
     checkpoint = checkpoint or content.plan.options.get("checkpoint")
     folder = _folder(out, checkpoint)
@@ -105,8 +118,6 @@ def _write(solution: Solution, folder: Folder) -> None:
     summarize(solution)
     if solution.constraint_at_mean.size:
         click.echo(f"  |A(mean)|       {np.abs(solution.constraint_at_mean[-1]).max():.1e}")
-    estimate = np.array2string(solution.mean[-1], 1000, formatter={"all": "{:.6g}".format}, threshold=8)
-    click.echo(f"  {'estimate' if solution.success else 'mean so far':<16}{estimate}")
     folder.solution_figures(solution)
     folder.announce()
 

@@ -15,7 +15,18 @@ from .._stepping.registry import METHODS
 from ..integrators._base import Method, option_names
 from .sections import Section
 
-_SOLVE = ("t_final", "method", "rtol", "atol", "t_eval", "dense_output", "inflation", "multipliers")
+_SOLVE = (
+    "t_final",
+    "method",
+    "rtol",
+    "atol",
+    "t_eval",
+    "dense_output",
+    "verify",
+    "inflation",
+    "inflation_std",
+    "multipliers",
+)
 _ITERATE = ("steps", "dt", "keep_every")
 _SHARED = ("callback", "checkpoint")
 _BUDGETS = ("forward_evaluations", "seconds")
@@ -55,11 +66,11 @@ def _iterate_options(section: Section) -> dict[str, Any]:
 
 def _solve_options(section: Section) -> dict[str, Any]:
     section.check_keys(_SOLVE + _SHARED)
-    options = section.arrays("atol", "t_eval")
+    options = section.arrays("atol", "t_eval", "inflation_std")
     with section.blame():
         for key, value in section.given("t_final", "rtol", "inflation").items():
             options[key] = checks.number(value, key, allow_zero=key == "inflation")
-        options |= {key: checks.flag(value, key) for key, value in section.given("dense_output").items()}
+        options |= {key: checks.flag(value, key) for key, value in section.given("dense_output", "verify").items()}
     if "method" in section:
         options["method"] = _method(section)
     if "multipliers" in section:

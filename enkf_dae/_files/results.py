@@ -10,13 +10,22 @@ from typing import Any
 import numpy as np
 
 from .._run.solution import Solution
+from .digits import held
 
 
 def write_estimate(solution: Solution, path: Path) -> None:
-    """Write one row for each unknown, with its statistics over the last ensemble."""
+    """Write one row for each unknown, with statistics over the last ensemble. If verified, only digits that hold."""
     u = solution.ensemble[-1]
     statistics = {"mean": u.mean(axis=0), "std": u.std(axis=0), "min": u.min(axis=0), "max": u.max(axis=0)}
-    _write_columns({"unknown": np.arange(u.shape[1]), **statistics}, path)
+    columns = {"unknown": np.arange(u.shape[1]), **statistics, "estimate": solution.estimate}
+    if solution.error is None:
+        _write_columns(columns, path)
+        return
+    lines = [",".join([*columns, "error"])]
+    for (unknown, *values), error in zip(zip(*columns.values(), strict=True), solution.error[-1], strict=True):
+        texts, bounds = zip(*(held(value, error) for value in values), strict=True)
+        lines.append(",".join([str(unknown), *texts, f"{max(bounds):g}"]))
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def write_ensemble(solution: Solution, path: Path) -> None:
@@ -32,6 +41,11 @@ def write_history(solution: Solution, path: Path) -> None:
 def write_summary(solution: Solution, path: Path) -> None:
     """Write how the run ended, what it cost and how it was made, as JSON."""
     summary = {
+        "converged": solution.converged,
+        "estimate": solution.estimate.tolist(),
+        "error": _last_bounds(solution.error),
+        "multiplier_error": _last_bounds(solution.multiplier_error),
+        "warnings": solution.warnings,
         "success": solution.success,
         "status": solution.status,
         "message": solution.message,
@@ -41,6 +55,11 @@ def write_summary(solution: Solution, path: Path) -> None:
         "versions": solution.versions,
     }
     path.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+
+
+def _last_bounds(bounds: Any) -> list[float | None] | None:
+    """JSON has no infinity, so an unknown bound is null."""
+    return None if bounds is None else [bound if np.isfinite(bound) else None for bound in bounds[-1].tolist()]
 
 
 def _write_columns(arrays: dict[str, Any], path: Path) -> None:

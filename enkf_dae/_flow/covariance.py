@@ -8,6 +8,7 @@ import numpy as np
 
 from .._basics.algebra import upper_factor
 from .._basics.checks import Array
+from .._space.span import Span
 
 
 @lru_cache(maxsize=8)
@@ -16,12 +17,13 @@ def _averaging(count: int) -> Array:
 
 
 class Inflation:
-    """The term ``ε C(0)``, as a matrix and as a factor."""
+    """The term ``ε C(0)``, or ``ε diag(std²)``, as a matrix and as a factor."""
 
-    def __init__(self, size: float, x0: Array) -> None:
-        self.size = size
+    def __init__(self, size: float, span: Span, std: Array | None = None) -> None:
+        self.size, self.std, x0 = size, std, span.x0
         if size:
-            self.factor = np.sqrt(size / len(x0)) * upper_factor(x0 - x0.mean(axis=0))
+            rows, count = (x0 - x0.mean(axis=0), len(x0)) if std is None else (std[:, None] * span.dual_basis(), 1)
+            self.factor = np.sqrt(size / count) * upper_factor(rows)
             self.matrix = self.factor.T @ self.factor
 
     def __bool__(self) -> bool:

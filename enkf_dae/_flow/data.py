@@ -36,6 +36,11 @@ class LinearData:
     def at(self, x: Array, covariance: Covariance) -> LinearFit:
         return LinearFit(self, x, covariance)
 
+    def errors(self, x: Array) -> tuple[Array, float]:
+        if self._unweighted is None:
+            return np.sqrt(self._variance) * (x * self.gains + self.offsets), self._variance * self._floor
+        return x @ self._unweighted[:-1] + self._unweighted[-1], 0.0
+
     def misfit(self, covariance: Covariance) -> float:
         """Return the mean over members of the unweighted ``‖G u_j - y‖²``."""
         if self._unweighted is None:
@@ -70,6 +75,14 @@ class LinearFit:
     def outputs_of(self, members: Array, which: Any = slice(None)) -> Array:
         """Return G(u_j) for some of the members (J, d) of this state."""
         return self.data.model(members[which])
+
+    def slopes_along(self, axes: Array) -> Array | None:
+        """Return the residuals' derivatives (1, r, n) along rows of coordinates. All members share them."""
+        return (axes * self.data.gains).T[None]
+
+    def errors(self) -> tuple[Array, float]:
+        """Return rows (J, k) that move as the outputs do, and the constant by which the misfit exceeds theirs."""
+        return self.data.errors(self._x)
 
     def rate(self) -> float:
         """Return ρ(C GᵀΓG), with the inflated C."""
@@ -135,6 +148,13 @@ class CallableFit:
     def outputs_of(self, members: Array, which: Any = slice(None)) -> Array:
         """Return G(u_j) for some of the members of this state, without running the model."""
         return self.outputs[which]
+
+    def slopes_along(self, axes: Array) -> Array | None:
+        """Return the residuals' derivatives (J, K, n) along rows of coordinates, if inflation has computed them."""
+        return None if self.slopes is None else self.slopes @ axes.T
+
+    def errors(self) -> tuple[Array, float]:
+        return self.outputs - self.data.model.problem.data, 0.0
 
     def rate(self) -> float:
         """Return ρ(C_ww Γ), plus the fastest member's rate from inflation."""

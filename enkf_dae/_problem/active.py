@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 from .._problem.rows import CallableRows, QuadraticRow, Stack
 from .._space.span import Span
 from .closure import Closure
-from .row_choice import RowNoise, choose_rows
+from .row_choice import RowNoise, choose_rows, hidden_curvature
 
 #: A state near the constraints is projected in a few Newton steps, so one that needs this many is far off.
 _PROJECTION_STEPS = 30
@@ -42,15 +42,20 @@ class ActiveRows:
         u = span.frame.members(span.x0[:_SAMPLED_MEMBERS])
         noise = RowNoise.measure(problem.constraints, span.frame, u)
         self.every = Stack.of(problem.constraints, span.frame, u[0], noise.by_constraint)
-        self._stacked = np.flatnonzero(~(self.every.linear & closure.holds_members))
+        self._stacked = np.flatnonzero(~(self.every.linear & (closure.holds_members and not span.is_whole)))
         self._stack = Stack([self.every.blocks[i] for i in np.unique(self.every.owners[self._stacked])])
         self._chosen = self._acting = np.arange(self._stack.count)
         self._terms, self._norms = noise.terms, np.where(noise.terms > 0, noise.terms, 1.0)
         self._acts = np.zeros(self.every.count, bool)
         if self._stack.count and not closure.frozen:
-            self._acting, self._chosen, norms = choose_rows(self._stack, self._stacked, noise, span.x0, closure)
+            self._acting, self._chosen, norms = choose_rows(self._stack, self._stacked, noise, span, closure)
             acting = self._stacked[self._acting]
             self._norms[acting], self._acts[acting] = norms[self._acting], True
+        idle = ~self._acts & ~self.every.linear & (not closure.frozen)
+        #: Curved rows that have no multiplier, because the ensemble is too narrow to tell them from planes.
+        self.flattened = np.flatnonzero(
+            idle & hidden_curvature(self.every, noise.terms, span.frame) if idle.any() else idle
+        )
         self.index = self._stacked[self._chosen]
         #: For each active row: the typical length of its normal, the distance in x whose rounding error equals
         #: the row's own, and the relative error (m, r) that differences add to its normal along each axis.

@@ -60,6 +60,10 @@ class Model(ABC):
         """Return each member's derivative (J, r) of its outputs, summed with its `weights` (J, K)."""
 
     @abstractmethod
+    def slopes(self, u: Array, frame: Frame, most: int) -> Array | None:
+        """Return the derivative (K, r) at one member, or None if that takes differences along more than `most` axes."""
+
+    @abstractmethod
     def check_budget(self, evaluations: float) -> None:
         """Raise if a budget of model runs would mean nothing."""
 
@@ -94,6 +98,9 @@ class LinearModel(Model):
         except (NotImplementedError, TypeError):
             # An operator need not have a transpose.
             return np.column_stack([weights @ self(frame.axes([k]))[0] for k in range(frame.rank)])
+
+    def slopes(self, u: Array, frame: Frame, most: int) -> Array:
+        return self(frame.basis).T
 
     def check_budget(self, evaluations: float) -> None:
         if np.isfinite(evaluations):
@@ -147,6 +154,9 @@ class CallableModel(Model):
 
     def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
         return np.array([w @ self.jacobians(row[None], frame)[0] for w, row in zip(weights, u, strict=True)])
+
+    def slopes(self, u: Array, frame: Frame, most: int) -> Array | None:
+        return None if self.problem.forward_jac is None and frame.rank > most else self.jacobians(u[None], frame)[0]
 
     def check_budget(self, evaluations: float) -> None:
         """Accept any budget."""

@@ -10,12 +10,10 @@ from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import ROUNDING
 from .._space.frame import Frame
+from .convergence import INDEPENDENT
 from .model import bind_model
 from .problem import Problem
 from .rows import Stack
-
-#: Unit normals with a smaller singular value repeat each other, to the accuracy of differences.
-_INDEPENDENT = 1e-8
 
 
 def kkt_residuals(problem: Problem, members: Array, multipliers: Array | None, first: Array) -> Array:
@@ -54,7 +52,7 @@ def _best_forces(normals: Array, gradients: Array, scale: Array) -> Array:
     scaled = normals * scale
     lengths = np.linalg.norm(scaled, axis=2, keepdims=True)
     _, sizes, axes = np.linalg.svd(scaled / np.where(lengths > 0, lengths, 1.0), full_matrices=False)
-    basis = np.linalg.qr((axes / scale).mT)[0].mT * (sizes > _INDEPENDENT)[:, :, None]
+    basis = np.linalg.qr((axes / scale).mT)[0].mT * (sizes > INDEPENDENT)[:, :, None]
     return -combine(along(basis, gradients), basis)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _ITERATIONS = 100
 _HALVINGS = 30
 #: Each retry starts a caught sample halfway nearer to a feasible member.
 _RETRIES = 6
+#: Then it is kicked by these shares of its distance from the constraints, which is at most this many times its size.
+_KICKS, _FARTHEST = np.geomspace(1e-3, 30, 16), 100.0
 #: Unit normals with a smaller singular value, or a smaller eigenvalue of their Gram matrix, repeat each other.
 _REPEATED_PLANE, _REPEATED_NORMAL = 1e-13, 1e-14
 #: An unknown left with this share of its samples' range is fixed by the constraints, and with this, fixed at zero.
@@ -45,6 +48,8 @@ def project(constraints: Sequence[Constraint], samples: Array, scale: Array, ret
         guides = x[met][np.arange((~met).sum()) % met.sum()]
         start[~met] = (start[~met] + guides) / 2
         x, met = surface.descend(np.where(met[:, None], x, start))
+    if retries and surface.curved.count and not met.all():
+        x, met = _escape(surface, x, met, samples / scale)
     if not met.all():
         raise Unmet(surface.complaint(x, int(np.argmin(met))))
     # An unknown that the constraints fix must not keep a spread made of rounding errors.
@@ -52,6 +57,28 @@ def project(constraints: Sequence[Constraint], samples: Array, scale: Array, ret
     value = np.median(x[:, pinned], axis=0)
     x[:, pinned] = np.where(np.abs(value) <= _ZERO * np.ptp(samples / scale, axis=0)[pinned], 0.0, value)
     return frame.members(x)
+
+
+def _escape(surface: _Surface, x: Array, met: np.ndarray, samples: Array) -> tuple[Array, np.ndarray]:
+    """Free the members that are caught, by kicks that grow until Newton's method works from where they land.
+
+    It is caught where a gradient has no part along an unknown that must move, as for a squared slack at zero.
+    """
+    rng = np.random.default_rng(0)
+    for share in _KICKS:
+        values, normals = surface.curved.evaluate(x[~met])
+        distances = np.nan_to_num(np.abs(values) / _norms(normals), nan=0.0, posinf=0.0).max(axis=1, keepdims=True)
+        # The distance is infinite at a minimum of |A|, so the sample's own size limits it.
+        reach = 1 + np.minimum(distances, _FARTHEST * (1 + np.abs(samples[~met]).max(axis=1, keepdims=True)))
+        kicked = samples[~met] + share * reach * rng.standard_normal(x[~met].shape)
+        # A kick may leave a function's domain, which is no fault of the user's.
+        with suppress(Exception):
+            found, freed = surface.descend(surface.onto_plane(kicked))
+            which = np.flatnonzero(~met)[freed]
+            x[which], met[which] = found[freed], True
+        if met.all():
+            break
+    return x, met
 
 
 class _Surface:

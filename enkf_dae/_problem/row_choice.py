@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._basics.checks import Array
 from .._basics.rounding import CLEAR, EPS
 from .._space.differences import FIRST_STEP
 from .._space.frame import Frame
+from .._space.span import Span
 from .calls import require_finite
 from .closure import Closure
 from .constraints import Constraint
@@ -22,6 +24,9 @@ from .rows import Stack
 _ABOVE_BLUR, _TURNS_ABOVE_BLUR = 100, 10
 #: Rows repeat each other if their normals agree to this relative accuracy: differenced ones, and exact ones.
 _DIFFERENCED_MATCH, _EXACT_MATCH = 1e-7, 1e-11
+
+#: Curvature is sought at distances that grow by this factor, up to this share of the members' size.
+_FURTHER, _FARTHEST = 4.0, 1e-2
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,16 @@ class RowNoise:
 
 
 def choose_rows(
-    stack: Stack, rows: np.ndarray, noise: RowNoise, x: Array, closure: Closure
+    stack: Stack, rows: np.ndarray, noise: RowNoise, span: Span, closure: Closure
 ) -> tuple[np.ndarray, np.ndarray, Array]:
     """Return the rows of `stack` that act, an independent set among them, and the lengths of all their normals.
 
     `rows` are their places in `noise`. As many are kept as the normals have rank, clear of rounding.
     """
+    x = span.x0
     normals = require_finite(stack.evaluate(x)[1], "a constraint's derivative")
-    normals = normals @ upper_factor((x - x.mean(axis=0)) / np.sqrt(len(x))).T
+    if not span.is_whole:
+        normals = normals @ upper_factor((x - x.mean(axis=0)) / np.sqrt(len(x))).T
     turning = np.linalg.norm(normals - normals.mean(axis=0), axis=2).max(axis=0)
     normals = closure.side_by_side(normals)
     norms, blur = np.linalg.norm(normals, axis=2).max(axis=0), np.linalg.norm(noise.blur[rows], axis=1)
@@ -79,3 +86,25 @@ def choose_rows(
     ranks = (np.linalg.svd(clear, compute_uv=False) > 1).sum(axis=1)
     order = linalg.qr(clear[np.argmax(ranks)].T, mode="r", pivoting=True)[1]
     return acting, np.sort(acting[order[: ranks.max()]]), norms
+
+
+def hidden_curvature(stack: Stack, terms: Array, frame: Frame) -> np.ndarray:
+    """Tell for each row whether it bends along the span, further out than a narrow ensemble reaches.
+
+    A second difference counts once it stands clear of rounding and grows like the square of the distance, which
+    that of a kink does not.
+    """
+    direction = np.sin(np.arange(1.0, frame.rank + 1))
+    farthest = _FARTHEST * np.abs(frame.origin).max() / np.abs(direction @ frame.basis).max()
+    bends, distance = [], 1.0
+    # So far from the members, a function need not be defined.
+    with suppress(Exception):
+        while distance <= farthest:
+            behind, here, ahead = stack.values(np.outer([-distance, 0.0, distance], direction))
+            bends.append(np.abs(ahead - 2 * here + behind))
+            distance *= _FURTHER
+    if len(bends) < 3:
+        return np.zeros(stack.count, bool)
+    sizes = np.array(bends)
+    square = np.abs(np.log2(sizes[1:] / sizes[:-1] / _FURTHER**2)) < 1
+    return np.asarray((square[1:] & square[:-1] & (sizes[2:] > CLEAR * EPS * terms)).any(axis=0))

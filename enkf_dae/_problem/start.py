@@ -11,7 +11,6 @@ from .._basics import checks
 from .._basics.checks import Array
 from .._basics.rounding import ROUNDING, SINGLE_PRECISION
 from .._space.frame import typical_spread
-from .._space.span import require_spread
 from . import projection
 from .problem import Problem, require_problem
 
@@ -41,7 +40,6 @@ def checked_start(problem: Any, ensemble: Any, feasible: bool) -> Start:
     u = checks.members(ensemble, "ensemble", problem.dimension)
     if len(u) < 2:
         raise ValueError("ensemble has one member, but a covariance needs at least two. Draw more samples.")
-    require_spread(bool((u != u[0]).any()))
     return Start(u, _polished(problem, u) if feasible and problem.constraints else u)
 
 

@@ -23,9 +23,23 @@ _AXES = {
     **{f"prediction_{name}": "K" for name in ("data", "mean", "low", "high")},
 }
 #: Groups of arrays that a file has whole or not at all. A dense path has p pieces, with e ends and c terms.
-_OPTIONAL = [{"dense_t": "e", "dense_pieces": "p2", "dense_terms": "cJr", "dense_origin": "d", "dense_basis": "rd"}]
+_OPTIONAL = [
+    {"dense_t": "e", "dense_pieces": "p2", "dense_terms": "cJr", "dense_origin": "d", "dense_basis": "rd"},
+    {"estimate": "d"},
+    {"error": "nd", "multiplier_error": "nm"},
+]
 _KNOWN = {"header", *_AXES, *(name for group in _OPTIONAL for name in group)}
-_HEADER = {"status": str, "message": str, "stats": dict, "options": dict, "versions": dict, "identity": dict}
+_HEADER = {
+    "status": str,
+    "message": str,
+    "stats": dict,
+    "options": dict,
+    "versions": dict,
+    "identity": dict,
+    "converged": bool,
+    "warnings": list,
+    "notes": dict,
+}
 
 
 def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -38,7 +52,8 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the header and the arrays, whose types and shapes agree. Raises ValueError."""
     arrays = _read_archive(path)
-    header = _header(arrays, path)
+    # The first files lack these.
+    header = {"converged": False, "warnings": [], "notes": {}} | _header(arrays, path)
     try:
         _check_entries(header, arrays)
     except (KeyError, TypeError, ValueError) as error:

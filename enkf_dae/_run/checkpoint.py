@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._basics.checks import Array
+from .._basics.work import Stats
 from .._flow.flow import Flow
 from .._setup.setup import Setup
 from .._stepping.protocol import Stepper
@@ -27,13 +28,15 @@ _INTERVAL, _SHARE = 1.0, 0.05
 #: Options that may change from one part of a run to the next.
 _FREE = ("t_final", "max_steps", "budget_evaluations", "budget_seconds")
 #: What options stand for in a file that was written before they existed.
-_ABSENT = {"calibrate": True, "dense_output": False, "events": []}
+_ABSENT = {"calibrate": True, "dense_output": False, "events": [], "verify": False, "refinement": 1.0}
 
 
 class Checkpoint:
     """A file that holds the run so far, in the format of `Solution.save`."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, afresh: bool = False) -> None:
+        """With `afresh`, a file that exists is replaced and not resumed."""
+        self._afresh = afresh
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
         # A model may change the working directory.
@@ -43,7 +46,7 @@ class Checkpoint:
 
     def read(self, setup: Setup, options: dict[str, Any], events: Sequence[Event]) -> Solution | None:
         """Return the saved run, or None if there is none yet. A different run is refused."""
-        if not self.path.exists():
+        if self._afresh or not self.path.exists():
             return None
         saved = load(self.path)
         identity, earlier = identity_of(saved), _ABSENT | saved.options
@@ -101,10 +104,11 @@ class CheckpointRecord(Record):
         options: dict[str, Any],
         stepper: Stepper,
         started: float,
+        earlier: Stats | None,
         hashes: dict[str, Any],
         events: Sequence[Event],
     ) -> None:
-        super().__init__(flow, options, stepper, started)
+        super().__init__(flow, options, stepper, started, earlier)
         self._hashes, self._events, self._first = hashes, events, witness(flow, flow.first, 0)
         self._stepped: tuple[Array, Row] | None = None
 
@@ -114,10 +118,10 @@ class CheckpointRecord(Record):
             # A discrete scheme's multipliers belong to the step that led to a state, and cannot be recomputed.
             self._stepped = saved.multipliers[-1], self.rows[-1]
 
-    def solution(self, last: Snapshot, status: str, message: str) -> Solution:
+    def solution(self, last: Snapshot, status: str, message: str, **findings: Any) -> Solution:
         if self._stepped is not None and self._stepped[1].t == last.t:
             last = replace(last, multipliers=self._stepped[0], row=self._stepped[1])
-        solution = super().solution(last, status, message)
+        solution = super().solution(last, status, message, **findings)
         identity = self._hashes | {"witnesses": [self._first, witness(self._flow, last.point, -1)]}
         # An event's function may be the very thing that ended the run.
         with suppress(Exception):

@@ -17,6 +17,7 @@ from .._basics.checks import Array
 from .._basics.rounding import TINY
 from .._flow.clock import Clock
 from .._problem import calls
+from .approach import Approach
 from .record import Snapshot
 from .stopping import Event, Rules
 
@@ -28,6 +29,8 @@ _LOCATION, _CLOSEST = 1e-3, 1e-14
 _NEAR_MISS = 100
 #: A misfit that was found to be above the level is taken to be so by at least this factor.
 _ABOVE = 1 + 1e-9
+#: A step is sampled in at least this many parts, so that a parabola can show a dip, which is then sought this often.
+_DIP_PARTS, _DIP_TRIALS = 2, 12
 #: An infinite value is searched from as if it were this.
 _HUGE = 1e150
 
@@ -55,6 +58,7 @@ class Crossings:
     def __init__(self, rules: Rules, clock: Clock, rtol: float) -> None:
         self._level, self._events, self._clock, self._rtol = rules.level, rules.events, clock, rtol
         self._values: list[float] = []
+        self._approach = Approach(clock)
 
     def __bool__(self) -> bool:
         return self._level is not None or bool(self._events)
@@ -72,12 +76,27 @@ class Crossings:
         return min(found, default=None)
 
     def _discrepancy(self, stride: Stride) -> Crossing | None:
-        level, before, t = self._level, stride.before, stride.after.t
-        if level is None or stride.after.row.misfit > level * (1 + _NEAR_MISS * self._rtol) or stride.misfit(t) > level:
+        level, before, end = self._level, stride.before, stride.after.t
+        if level is None:
             return None
+        # Only a step that may pass near the level is searched, since each look costs a run of every member.
+        depth = self._approach.lowest(before, stride.after) if stride.continuous else stride.after.row.misfit
+        if min(depth, stride.after.row.misfit) > level * (1 + _NEAR_MISS * self._rtol):
+            return None
+        misfits = {before.t: max(before.row.misfit, level * _ABOVE)}
+
+        def excess(t: float) -> float:
+            if t not in misfits:
+                misfits[t] = stride.misfit(t)
+            return misfits[t] - level
+
+        times = self._times(stride, _DIP_PARTS) if stride.continuous else [before.t, end]
+        if all(excess(t) > 0 for t in times[1:]) and not (stride.continuous and _dips(excess, times)):
+            return None
+        t = min(t for t, misfit in misfits.items() if misfit <= level)
         if stride.continuous:
-            first = max(before.row.misfit, level * _ABOVE) - level
-            t = self._locate(lambda time: stride.misfit(time) - level, before.t, first, t, stride.misfit(t) - level)
+            earlier = max(time for time in misfits if time < t)
+            t = self._locate(excess, earlier, excess(earlier), t, excess(t))
         return Crossing(t, "discrepancy", "The misfit fell to the discrepancy level")
 
     def _event(self, stride: Stride) -> Crossing | None:
@@ -98,10 +117,10 @@ class Crossings:
                 return min(found)
         return None
 
-    def _times(self, stride: Stride) -> list[float]:
+    def _times(self, stride: Stride, least: int = 1) -> list[float]:
         """Return the step's ends, with times between them if it is long."""
         first, last = self._clock.of(stride.before.t), self._clock.of(stride.after.t)
-        parts = math.ceil((last - first) / _SPACING) if stride.continuous else 1
+        parts = max(math.ceil((last - first) / _SPACING), least) if stride.continuous else 1
         return [stride.before.t, *map(self._clock.time, np.linspace(first, last, parts + 1)[1:-1]), stride.after.t]
 
     def _locate(self, fun: Callable[[float], float], start: float, first: float, end: float, last: float) -> float:
@@ -117,6 +136,23 @@ class Crossings:
 
         brentq(remembered, start, end, xtol=TINY, rtol=max(_LOCATION * self._rtol, _CLOSEST), disp=False)
         return min(t for t, value in known.items() if value == 0 or (value > 0) != (first > 0))
+
+
+def _dips(excess: Callable[[float], float], times: list[float]) -> bool:
+    """Follow parabolas through the three samples around the lowest, and tell whether `excess` gets down to zero."""
+    times = sorted(set(times))
+    for _ in range(_DIP_TRIALS if len(times) > 2 else 0):
+        k = min(max(int(np.argmin([excess(t) for t in times])), 1), len(times) - 2)
+        (a, b, c), (low, middle, high) = times[k - 1 : k + 2], map(excess, times[k - 1 : k + 2])
+        slope = (middle - low) / (b - a)
+        bend = ((high - middle) / (c - b) - slope) / (c - a)
+        vertex = (a + b - slope / bend) / 2 if bend > 0 else a
+        if not a < vertex < c or vertex in times:
+            break
+        if excess(vertex) <= 0:
+            return True
+        times = sorted([*times, vertex])
+    return False
 
 
 def event_value(event: Event, t: float, members: Array) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,10 +20,12 @@ from .._flow.forcing import Forcing
 from .._stepping.protocol import Leg, State, Step
 from ..integrators._base import StepFailure
 from .crossing import Crossing, Crossings, Stride
+from .findings import Account, findings
 from .guard import Failure, Guard
 from .progress import progress_bar
 from .record import Record, Snapshot
 from .rest import Rest
+from .resting import Resting
 from .settings import Settings
 from .solution import Solution
 from .stopping import StepInfo
@@ -40,6 +43,7 @@ class Origin(NamedTuple):
     t: float
     point: Point
     multipliers: Array | None = None
+    resting: Resting | None = None
 
     @classmethod
     def of(cls, flow: Flow, saved: Solution) -> Origin:
@@ -65,16 +69,17 @@ class Run:
         self._flow, self._settings, self._record, self._forcing = flow, settings, record, forcing
         self._stepper, self._rules, rtol = settings.stepper, settings.rules, settings.request.rtol
         self._guard = Guard(flow, self._stepper, rtol, forcing is not None)
-        self._schedule = self._stepper.schedule(flow, settings.request)
+        self._schedule = self._stepper.schedule(flow, settings.request, forcing is not None)
         self._crossings = Crossings(self._rules, Clock(flow.tau), rtol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
         self._ending: Ending | None = None
+        self._alerts: list[str] = []
         self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
-        t, point, multipliers = origin or Origin(0.0, flow.first)
+        t, point, multipliers, self._resting = origin or Origin(0.0, flow.first)
         self._last = record.snapshot(t, point.x, point, multipliers, flow.rows.drift(point.x))
         #: The integrator's own state at that time, and whether `_last` is already projected and exact.
         self._state: State = point.x, multipliers
-        self._settled = True
+        self._settled, self._last = True, replace(self._last, projected=t == 0 and forcing is None)
         if not record.rows:
             record.rows.append(self._last.row)
         if t in settings.t_eval and not any(output.t == t for output in record.outputs):
@@ -146,6 +151,8 @@ class Run:
                 self._flow.stats.restarts += 1
             start = self._last.point if self._settled else self._flow.at(self._state[0])
             rtol, atol = self._schedule.local(start)
+            if self._schedule.noisy:
+                self._guard.loosen(self._settings.request.rtol * self._schedule.shortfall)
             if self._stepper.adaptive:
                 self._record.note_tolerances(rtol, atol)
             leg = Leg(self._flow, self._last.t, start, self._settings.t_final, rtol, atol, self._forcing)
@@ -156,12 +163,17 @@ class Run:
         self._guard.inspect(last.t, last.x, last.point)
         if self._rules.level is not None and last.row.misfit <= self._rules.level:
             return "discrepancy", "The misfit is at the discrepancy level"
-        if flow.is_immobile and self._forcing is None:
+        if self._resting is not None or (flow.is_immobile and self._forcing is None):
             for t in np.union1d(self._settings.t_eval[self._settings.t_eval > 0], self._settings.t_final):
                 self._last = replace(last, row=last.row._replace(t=float(t)))
                 self._record.add_output(self._last)
             if self._record.path is not None:
                 self._record.path.add(self._last.t, Clock(flow.tau), lambda t: last.x)
+            if self._resting is not None:
+                return (
+                    "finished" if self._rest is None else "steady",
+                    "The members had merged at an optimum, and stay there",
+                )
             return "immobile", (
                 f"Nothing can move: the ensemble spans {flow.span.frame.rank} direction(s), and "
                 f"{flow.rows.count} independent nonlinear constraint(s) use them all. Add members."
@@ -177,6 +189,11 @@ class Run:
         if seen.t == self._settings.t_final:
             return "finished", "Reached the final time"
         if asked:
+            if not isinstance(asked, bool | np.bool_):
+                self._alerts.append(
+                    f"The callback returned {reprlib.repr(asked)}, which is not a bool, but counts as true and stops "
+                    "the run. To go on, return None or False."
+                )
             return "callback", "The callback stopped the run"
         if time.perf_counter() - self._record.started >= self._rules.seconds:
             return "budget", "The budget of wall time is spent"
@@ -196,8 +213,7 @@ class Run:
             message += f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
         if status == "finished" and self._rest is not None:
             message += " The ensemble had not come to rest."
-        caveats = self._rest.caveats(self._last.x) if status == "steady" and self._rest is not None else []
-        return " ".join([message, *caveats, *self._guard.caveats(), *self._stepper.caveats()])
+        return message
 
     def _info(self, seen: Snapshot) -> StepInfo:
         row, stats = seen.row, self._record.stats()
@@ -226,7 +242,9 @@ class Run:
         projected = self._projected(t, x)
         point = self._flow.at(projected)
         self._guard.inspect(t, projected, point)
-        return self._record.snapshot(t, projected, point, multipliers, rows.drift(x))
+        return replace(
+            self._record.snapshot(t, projected, point, multipliers, rows.drift(x)), projected=self._stepper.projects
+        )
 
     def _settle_last(self) -> None:
         if not self._settled:
@@ -265,10 +283,13 @@ class Run:
         return solution
 
     def _so_far(self, status: str, message: str) -> Solution:
-        """Return the run up to the latest state, without running the model, which may be what failed."""
+        """Return the run up to the latest state. After a failure this never runs the model, which may be the cause."""
         last = self._last
         if not self._settled and self._stepper.projects:
             with suppress(Exception):
                 x = self._flow.rows.project(last.x)
                 last = last if x is None else replace(last, x=x)
-        return self._record.solution(last, status, message)
+        run = Account(
+            self._flow, self._settings, self._guard, self._schedule, self._resting, self._alerts, self._record.lasting
+        )
+        return self._record.solution(last, status, **findings(run, last, self._record.members(last), status, message))

@@ -38,7 +38,7 @@ class EnsembleDAE:
         Gear-Gupta-Leimkuhler form, which has a second block of algebraic unknowns.
     log_time : bool, optional
         If True, the independent variable is ``log(1 + t/τ)``; see `to_clock` and `from_clock`.
-    inflation, multipliers : optional
+    inflation, inflation_std, multipliers : optional
         As in `solve`.
 
     Attributes
@@ -64,12 +64,15 @@ class EnsembleDAE:
         formulation: str = "index1",
         log_time: bool = False,
         inflation: float = 0.0,
+        inflation_std: ArrayLike | None = None,
         multipliers: Any = "member",
     ) -> None:
         checks.choice(formulation, "formulation", FORMULATIONS)
         log_time = checks.flag(log_time, "log_time")
         with np.errstate(all="ignore"):
-            flow = make_flow(problem, ensemble, inflation=inflation, multipliers=multipliers)
+            flow = make_flow(
+                problem, ensemble, inflation=inflation, inflation_std=inflation_std, multipliers=multipliers
+            )
             self._system = System(flow, formulation, Clock(flow.tau, log_time))
             self._ode = System(flow, "unstabilized" if formulation == "unstabilized" else "index1", self._system.clock)
             self.z0, self.zp0 = self._system.start(0.0, flow.first)

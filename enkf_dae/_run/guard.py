@@ -13,6 +13,7 @@ from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._stepping.protocol import Stepper
 from .health import multiplier_uncertainty, relative_drift
+from .outcome import WIDEN
 
 #: The largest rounding error in a multiplier, and the largest drift in spreads, of a trusted state.
 _UNCERTAINTY, _DRIFT = 1e-3, 3e-2
@@ -47,7 +48,7 @@ class Guard:
         self._complaint, self._complaint_step = "", 0
         #: The latest state's drift, as a share of what would end the run.
         self.drift_share = 0.0
-        self._uncertainty = self._largest_drift = 0.0
+        self.uncertainty = self._largest_drift = 0.0
 
     def inspect(self, t: float, x: Array, nearby: Point) -> float:
         """Return the drift of the state x, or raise Failure if it cannot be trusted."""
@@ -66,7 +67,8 @@ class Guard:
                 "degenerate",
                 f"At t = {t:.6g}, {rows.every.describe(broken)} no longer holds. At the start it was redundant or "
                 "had no slope within the ensemble's span, so it got no multiplier. Spread the ensemble more "
-                "widely, or write the constraint so that its gradient does not vanish on it.",
+                f"widely, or write the constraint so that its gradient does not vanish on it. "
+                f"If it is curved, {WIDEN}.",
             )
         if rows.enforced and not self._perturbed:
             drifts = relative_drift(nearby, values[:, rows.index])
@@ -87,11 +89,16 @@ class Guard:
                 "Loosen rtol, give forward_jac or a prior, stop earlier, or raise the method's max_steps.",
             )
 
+    def loosen(self, rtol: float) -> None:
+        """Expect no more than this accuracy from now on, and give a run that crawled a fresh start."""
+        if rtol > self._rtol:
+            self._rtol, self._milestone = rtol, (-np.inf, 0)
+
     def caveats(self) -> list[str]:
         """Return sentences on whatever keeps a successful run from the accuracy that was asked for."""
         caveats = []
-        if self._uncertainty > _MULTIPLIER_RTOLS * self._rtol:
-            caveats.append(f"Rounding limits the multipliers to a relative accuracy of {self._uncertainty:.0e}.")
+        if self.uncertainty > _MULTIPLIER_RTOLS * self._rtol:
+            caveats.append(f"Rounding limits the multipliers to a relative accuracy of {self.uncertainty:.0e}.")
         if self._largest_drift > _PER_RTOL * self._rtol and not self._controlled:
             caveats.append(f"The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol.")
         return caveats
@@ -120,13 +127,13 @@ class Guard:
 
     def _require_index_one(self, t: float, point: Point) -> None:
         uncertainty = multiplier_uncertainty(point)
-        self._uncertainty = float(uncertainty.max())
-        if self._uncertainty > _UNCERTAINTY:
+        self.uncertainty = float(uncertainty.max())
+        if self.uncertainty > _UNCERTAINTY:
             remedy = (
                 "Use inflation, such as inflation=0.1, or stop earlier."
                 if t > 0 and not self._flow.inflation
                 else "Inflation cannot help where a constraint's gradient vanishes or two are parallel: "
-                "move the members away from such points, and spread them more widely."
+                f"move the members away from such points, and spread them more widely. For a narrow ensemble, {WIDEN}."
             )
             raise Failure(
                 "degenerate",
@@ -136,7 +143,7 @@ class Guard:
 
     def _require_small_drift(self, t: float, drifts: Array) -> None:
         # The relative error in λ is a fraction of the relative drift.
-        allowed = min(_DRIFT, max(_PER_RTOL * self._rtol, CLEAR * self._uncertainty)) if self._controlled else _DRIFT
+        allowed = min(_DRIFT, max(_PER_RTOL * self._rtol, CLEAR * self.uncertainty)) if self._controlled else _DRIFT
         self._largest_drift = max(self._largest_drift, float(drifts.max()))
         self.drift_share = float(drifts.max()) / allowed
         if not self.drift_share <= 1:

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from .._basics import checks
 from .._basics.errors import BadValue
 from .._basics.run_checks import GRID_NOISE
+from .._basics.work import Stats
 from .._problem.problem import Problem
 from .._setup.setup import Setup
 from ..integrators._base import Method
@@ -21,9 +24,13 @@ from .checkpoint import CheckpointRecord
 from .driver import Origin, Run
 from .identity import digests
 from .record import Record
+from .resting import starting_flow
 from .settings import Settings
-from .solution import IntegrationError, Solution
+from .solution import IntegrationError, Solution, notes_of
 from .threads import blas_threads
+from .verification import Verification
+
+_quiet = ContextVar("quiet", default=False)
 
 
 def launch(
@@ -33,6 +40,7 @@ def launch(
     t_final: Any,
     *,
     inflation: Any = 0.0,
+    inflation_std: Any = None,
     multipliers: Any = "member",
     executor: Executor | None = None,
     on_failure: Any = "raise",
@@ -41,9 +49,29 @@ def launch(
     """Check the arguments of `solve` or `iterate`, and run. `options` are those of `Settings.checked`."""
     started, raises = time.perf_counter(), raises_on_failure(on_failure)
     with running(problem, ensemble):
-        setup = Setup(problem, ensemble, inflation=inflation, multipliers=multipliers, executor=executor)
-        solution = _run(setup, Settings.checked(setup, method, t_final, **options), started)
+        flow = {
+            "inflation": inflation,
+            "inflation_std": inflation_std,
+            "multipliers": multipliers,
+            "executor": executor,
+        }
+        setup = Setup(problem, ensemble, **flow)
+        settings = Settings.checked(setup, method, t_final, **options)
+        if settings.verify:
+            solution = Verification(partial(Setup, problem, ensemble, **flow), _run, setup, settings, started).result()
+        else:
+            solution = _run(setup, settings, started)
     return deliver(solution, raises)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep the caveats of runs to their solutions, for a caller that reports them in its own way."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
 
 
 def raises_on_failure(on_failure: Any) -> bool:
@@ -60,26 +88,26 @@ def running(problem: Problem, ensemble: Any) -> Iterator[None]:
 def deliver(solution: Solution, raises: bool) -> Solution:
     if solution.status == "immobile":
         warnings.warn(solution.message, stacklevel=4)
+    for text in notes_of(solution).loud if solution.success and not _quiet.get() else ():
+        warnings.warn(text, stacklevel=4)
     if raises and not solution.success:
         raise IntegrationError(solution)
     return solution
 
 
-def _run(setup: Setup, settings: Settings, started: float) -> Solution:
-    options, checkpoint = settings.describe(setup), settings.checkpoint
-    if checkpoint is None:
-        flow = setup.flow()
-        return Run(flow, settings, Record(flow, options, settings.stepper, started)).execute()
-    events = settings.rules.events
-    saved = checkpoint.read(setup, options, events)
+def _run(setup: Setup, settings: Settings, started: float, earlier: Stats | None = None) -> Solution:
+    """Make one run, or resume it. A fresh one adds the `earlier` work to its own."""
+    options, checkpoint, events = settings.describe(setup), settings.checkpoint, settings.rules.events
+    saved = None if checkpoint is None else checkpoint.read(setup, options, events)
     if saved is not None:
         kept = _reusable_outputs(saved, settings)
         if _is_complete(saved, settings):
             return saved
-    flow = setup.flow()
-    record = CheckpointRecord(flow, options, settings.stepper, started, digests(setup), events)
-    if saved is None or saved.status == "immobile":
-        return Run(flow, settings, record).execute()
+    flow, resting = starting_flow(setup, settings.asked[1].rtol)
+    parts = flow, options, settings.stepper, started, earlier
+    record = Record(*parts) if checkpoint is None else CheckpointRecord(*parts, digests(setup), events)
+    if checkpoint is None or saved is None or saved.status == "immobile" or resting is not None:
+        return Run(flow, settings, record, Origin(0.0, flow.first, resting=resting)).execute()
     checkpoint.check_start(flow, saved)
     record.resume(saved, kept)
     try:

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._basics.checks import Array
 from .._basics.rounding import ROUNDING
-from .._basics.work import Stats
+from .._basics.work import Stats, total
 from .._flow.flow import Flow, Point
 from .._stepping.protocol import Stepper
 from .dense import PathRecorder
-from .solution import History, Prediction, Solution, path_of
+from .solution import History, Prediction, Solution, notes_of, path_of
 from .versions import library_versions
 
 #: A start that was moved by fewer spreads than this was moved by the rounding of its coordinates alone.
@@ -42,6 +42,7 @@ class Snapshot:
     point: Point
     multipliers: Array
     row: Row
+    projected: bool = False
 
     @property
     def t(self) -> float:
@@ -62,10 +63,14 @@ class Output(NamedTuple):
 class Record:
     """What a run has produced so far."""
 
-    def __init__(self, flow: Flow, options: dict[str, Any], stepper: Stepper, started: float) -> None:
+    def __init__(
+        self, flow: Flow, options: dict[str, Any], stepper: Stepper, started: float, earlier: Stats | None = None
+    ) -> None:
         self._flow, self._options, self._stepper, self.started = flow, dict(options), stepper, started
         self._gram = flow.span.frame.basis @ flow.span.frame.basis.T
-        self._earlier = Stats()
+        self._earlier = earlier or Stats()
+        #: Caveats about an earlier part of the run, which still apply.
+        self.lasting: list[str] = []
         self.outputs: list[Output] = []
         self.rows: list[Row] = []
         self.path = PathRecorder(flow.span) if options["dense_output"] else None
@@ -110,13 +115,18 @@ class Record:
             )
             for i in np.flatnonzero(kept)
         ]
-        self._earlier = saved.stats
+        self._earlier, self.lasting = saved.stats, notes_of(saved).lasting
         self._options |= {name: value for name, value in saved.options.items() if "local_" in name}
         if self.path is not None and (path := path_of(saved)) is not None:
             self.path.resume(path)
 
-    def solution(self, last: Snapshot, status: str, message: str) -> Solution:
-        """Return the run up to `last`, which becomes the final row."""
+    def members(self, snapshot: Snapshot) -> Array:
+        """Return the members (J, d) of a state, as they are reported."""
+        output = self._output(snapshot)
+        return output.members if output.expanded else self._flow.span.frame.members(output.members)
+
+    def solution(self, last: Snapshot, status: str, message: str, **findings: Any) -> Solution:
+        """Return the run up to `last`, which becomes the final row. `findings` are further fields of the solution."""
         outputs = [output for output in self.outputs if output.t < last.t] + [self._output(last)]
         rows = [row for row in self.rows if row.t < last.t] + [last.row]
         ensemble = np.empty((len(outputs), *self._flow.start.members.shape))
@@ -136,6 +146,7 @@ class Record:
             options=dict(self._options),
             versions=dict(library_versions()),
             _path=None if self.path is None else self.path.until(last.t),
+            **findings,
         )
 
     def stats(self) -> Stats:
@@ -143,8 +154,7 @@ class Record:
         now = replace(self._flow.stats, seconds=time.perf_counter() - self.started)
         if not self._stepper.counts_factorizations:
             now.factorizations = None
-        pairs = ((name, count, getattr(self._earlier, name)) for name, count in vars(now).items())
-        return replace(now, **{name: None if None in counts else sum(counts) for name, *counts in pairs})  # type: ignore[arg-type]
+        return total(now, self._earlier)
 
     def _output(self, snapshot: Snapshot) -> Output:
         row, start, members = snapshot.row, self._flow.start, snapshot.x

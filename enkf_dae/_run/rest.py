@@ -21,8 +21,6 @@ class Rest:
 
     def __init__(self, tol: float, flow: Flow) -> None:
         self._tol, self._tau, self._slowest = tol, flow.tau, _slowest_time(flow)
-        members, unknowns = flow.start.members.shape
-        self._missing = unknowns - (flow.rows.every.count - flow.rows.count) - (members - 1)
         axes = flow.span.frame.basis / flow.span.frame.spread
         self._gram = axes @ axes.T
         self._marks: deque[tuple[float, Array]] = deque(maxlen=_MARKS)
@@ -37,17 +35,6 @@ class Rest:
             if _DECADE * time <= t:
                 return t > _DECADE * self._slowest or not self._is_apart(x)
         return False
-
-    def caveats(self, x: Array) -> list[str]:
-        """Return sentences on why a state of rest may not be the optimum."""
-        caveats = []
-        if self._is_apart(x):
-            caveats.append(
-                "The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
-            )
-        if self._missing > 0:
-            caveats.append(f"They moved only within their span, which lacks {self._missing} direction(s): add members.")
-        return caveats
 
     def _is_apart(self, x: Array) -> bool:
         """Tell whether resting members have failed to merge."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,9 @@ from .stopping import Rules, StepInfo
 
 @dataclass(frozen=True)
 class Settings:
+    """A run that verifies uses a `stepper` and a `request` that are `refinement` times finer than those `asked` for."""
+
+    asked: tuple[Method, Request]
     stepper: Stepper
     t_final: float
     t_eval: Array
@@ -32,6 +35,8 @@ class Settings:
     callback: Callable[[StepInfo], Any] | None
     checkpoint: Checkpoint | None
     progress: bool
+    verify: bool
+    refinement: float = 1.0
 
     @classmethod
     def checked(
@@ -48,6 +53,7 @@ class Settings:
         callback: Any = None,
         checkpoint: Any = None,
         progress: Any = False,
+        verify: Any = False,
     ) -> Settings:
         stepper, shape = stepper_for(method), setup.start.members.shape
         request = stepper.tolerance(rtol, atol, shape[1])
@@ -58,6 +64,7 @@ class Settings:
         require_output_memory(len(times), shape, "Ask for fewer times in t_eval.")
         stepper.check(setup)
         return cls(
+            (method, request),
             stepper,
             t_final,
             times,
@@ -67,17 +74,27 @@ class Settings:
             callback,
             None if checkpoint is None else Checkpoint(checkpoint),
             checks.flag(progress, "progress"),
+            checks.flag(verify, "verify"),
         )
+
+    def refined(self, refinement: float, **changes: Any) -> Settings:
+        """Return the settings of one of the runs of a verification."""
+        method, request = self.asked
+        stepper, request = stepper_for(method).refined(request, refinement)
+        return replace(self, stepper=stepper, request=request, refinement=refinement, **changes)
 
     def describe(self, setup: Setup) -> dict[str, Any]:
         """Return the options as plain data, for the solution to keep."""
-        rules, method, (rtol, atol) = self.rules, self.stepper.method, self.request
+        rules, (method, (rtol, atol)) = self.rules, self.asked
         own = {
             "method": method.name,
             "t_final": self.t_final,
             "rtol": rtol if self.stepper.adaptive else None,
-            "atol": atol if atol is None else atol.tolist() if np.ptp(atol) else float(atol[0]),
+            "atol": _brief(atol),
+            "verify": self.verify,
+            "refinement": self.refinement,
             "inflation": setup.inflation.size,
+            "inflation_std": _brief(setup.inflation.std),
             "multipliers": setup.closure.name,
             "dense_output": self.dense_output,
             "discrepancy": rules.level,
@@ -90,6 +107,10 @@ class Settings:
         return (
             {"method": method.name} | {f"method_{k}" if k in own else k: v for k, v in options_of(method).items()} | own
         )
+
+
+def _brief(vector: Array | None) -> Any:
+    return None if vector is None else vector.tolist() if np.ptp(vector) else float(vector[0])
 
 
 def require_output_memory(count: int, shape: tuple[int, ...], cure: str) -> None:

@@ -16,6 +16,7 @@ from .._basics.rounding import ROUNDING
 from .._basics.work import Stats
 from .._problem.optimality import kkt_residuals
 from .._problem.problem import Problem
+from .._space.frame import typical_spread
 from . import archive
 from .dense import DensePath
 
@@ -73,6 +74,29 @@ class Prediction:
     high: Array
 
 
+@dataclass(frozen=True)
+class Notes:
+    """What a later part of the same run, or its verification, needs to know of a solution.
+
+    Attributes
+    ----------
+    loud, lasting : list of str
+        The caveats that are raised as Python warnings, and those that still apply after resuming.
+    unseen : list of float or None
+        For members that were held at an optimum, how far each unknown may be from it.
+    flattened : bool
+        Whether a curved constraint was taken as flat.
+    uncertainty : float
+        The relative error that rounding leaves in the last multipliers.
+    """
+
+    loud: list[str] = field(default_factory=list)
+    lasting: list[str] = field(default_factory=list)
+    unseen: list[float] | None = None
+    flattened: bool = False
+    uncertainty: float = 0.0
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution:
     """The ensemble at the output times, with how the run ended and what it cost.
@@ -81,6 +105,13 @@ class Solution:
 
     Attributes
     ----------
+    converged : bool
+        True only if the members have merged at a feasible KKT point, in every unknown that the data or the
+        constraints depend on. It is False where that cannot be shown.
+    warnings : list of str
+        Every caveat about the result. A successful run has them in its `message` too.
+    error, multiplier_error : (n, d) and (n, m) arrays, or None
+        With ``verify=True``, bounds on the largest absolute error over the members at each time in `t`.
     t : (n,) array
     ensemble : (n, J, d) array
     multipliers : (n, J, m) array
@@ -118,17 +149,34 @@ class Solution:
     prediction: Prediction
     options: dict[str, Any]
     versions: dict[str, str]
+    converged: bool = False
+    warnings: list[str] = field(default_factory=list)
+    error: Array | None = None
+    multiplier_error: Array | None = None
+    _estimate: Array | None = None
+    _notes: Notes = field(default_factory=Notes)
     _identity: dict[str, Any] = field(default_factory=dict)
     _path: DensePath | None = None
 
     @property
     def success(self) -> bool:
-        """Whether the run ended as asked. It does not say that the ensemble has converged."""
+        """Whether the run ended as asked. For whether it found an optimum, see `converged`."""
         return self.status in SUCCESSES
 
     @property
+    def estimate(self) -> Array:
+        """A feasible point, (d,): the last mean if the members have merged, and else the member that fits best.
+
+        A file that does not record which one that is gives the member nearest the mean.
+        """
+        if self._estimate is not None:
+            return self._estimate
+        members = self.ensemble[-1]
+        return members[np.argmin((((members - self.mean[-1]) / typical_spread(members)) ** 2).sum(axis=1))]
+
+    @property
     def mean(self) -> Array:
-        """The ensemble's mean, (n, d). Its last row is the estimate."""
+        """The ensemble's mean, (n, d). It is off a curved constraint until the members have merged."""
         return self.ensemble.mean(axis=1)
 
     @property
@@ -207,7 +255,10 @@ class Solution:
             "stats": asdict(self.stats),
             "identity": self._identity,
         }
+        header |= {"converged": self.converged, "warnings": self.warnings, "notes": asdict(self._notes)}
         arrays = {name: getattr(self, name) for name in _ARRAYS}
+        optional = {"estimate": self._estimate, "error": self.error, "multiplier_error": self.multiplier_error}
+        arrays |= {name: value for name, value in optional.items() if value is not None}
         for prefix, group in (("history", self.history), ("prediction", self.prediction), ("dense", self._path)):
             arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
         archive.write(path, header, arrays)
@@ -215,7 +266,8 @@ class Solution:
     def __repr__(self) -> str:
         count, members, dimension = self.ensemble.shape
         return (
-            f"Solution(status={self.status!r}, t={self.t[-1]:.6g}, {count} saved ensembles of {members} "
+            f"Solution(converged={self.converged}, {len(self.warnings)} warnings, status={self.status!r}, "
+            f"t={self.t[-1]:.6g}, {count} saved ensembles of {members} "
             f"members in {dimension} unknowns, {self.stats.steps} steps)"
         )
 
@@ -244,6 +296,12 @@ def load(path: str | os.PathLike[str]) -> Solution:
         history=group("history", History),
         prediction=group("prediction", Prediction),
         stats=Stats(**{name: count for name, count in header["stats"].items() if name in counters}),
+        converged=header["converged"],
+        warnings=header["warnings"],
+        error=arrays.get("error"),
+        multiplier_error=arrays.get("multiplier_error"),
+        _estimate=arrays.get("estimate"),
+        _notes=Notes(**{name: value for name, value in header["notes"].items() if name in vars(Notes())}),
         _identity=header["identity"],
         _path=group("dense", DensePath) if "dense_t" in arrays else None,
     )
@@ -252,6 +310,10 @@ def load(path: str | os.PathLike[str]) -> Solution:
 def identity_of(solution: Solution) -> dict[str, Any]:
     """Return what a checkpoint knows its problem by."""
     return solution._identity
+
+
+def notes_of(solution: Solution) -> Notes:
+    return solution._notes
 
 
 def path_of(solution: Solution) -> DensePath | None:

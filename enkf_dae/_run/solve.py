@@ -33,8 +33,10 @@ def solve(
     atol: ArrayLike | None = None,
     t_eval: ArrayLike | None = None,
     dense_output: bool = False,
+    verify: bool = False,
     stop: Rule | Sequence[Rule] | None = None,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     multipliers: str | ArrayLike = "member",
     callback: Callable[[StepInfo], Any] | None = None,
     executor: Executor | None = None,
@@ -57,27 +59,35 @@ def solve(
         "assimulo-ida", "assimulo-cvode", "odassl", "glimda", "rodasode", "radau5ode", "lsodar". An object with
         options, such as `IDA`, `SciPy` or an `integrators.Integrator` of your own. Or any subclass of
         `scipy.integrate.OdeSolver`. The default is "ida", or "dop853" with a warning if scikit-sundae is missing.
-    rtol : float, optional
-        The relative accuracy to aim for, 1e-6 by default. Not for "imex".
-    atol : float or (d,) array, optional
-        An absolute tolerance for the unknowns. The default is `rtol` times the ensemble's spread, and
-        follows it as it shrinks. Not for "imex".
+    rtol, atol : float, and float or (d,) array, optional
+        The tolerance of unknown i is ``atol[i] + rtol * max(abs(u[:, i]))``. By default `rtol` is 1e-6, and
+        `atol` is `rtol` times the unknown's spread at that time. A run aims for this, and only `verify` checks
+        it. It is no bound relative to the spread, which may fall below it. Not for "imex".
     t_eval : (n,) array, optional
         Increasing times at which to keep the ensemble; by default the start and the end. Times after
         the run ends are dropped, and the final state is always kept.
     dense_output : bool, optional
         Keep the whole path, for `Solution.at`. That takes the memory of about eight ensembles for each step.
+    verify : bool, optional
+        Measure the error, as `Solution.error` and `Solution.multiplier_error`, at about three times the cost. The
+        result is that of a run at ``rtol / 100``, or tighter until it is within the tolerance, or else has a warning.
+        "imex" halves its step instead. The callback sees each such run from its start, and a `Budget` covers all.
     stop : Discrepancy, SteadyState, Event or Budget, or a list of them, optional
     inflation : float, optional
         Adds ``inflation * C(0)`` to the covariance, so that members converge exponentially to an
         optimum, not like 1/√t. A callable model then needs its Jacobian, given or by differences.
+    inflation_std : float or (d,) array, optional
+        Inflate by ``inflation * diag(inflation_std**2)`` instead: about the distance that each unknown may have
+        to travel. The members can then leave their span, and a narrow ensemble can round a curved constraint,
+        across which C(0) is very thin. The run then works in all d unknowns, whatever J is.
     multipliers : {"member", "shared", "frozen"} or (J, m) array, optional
         "member" holds every member on the constraints. "shared" is the mean-field closure: one
         multiplier for all keeps the mean of A(u_j) at zero. "frozen" carries each member's initial
         multiplier unchanged, as the paper's kinetic equation does, and enforces nothing; an array
         gives the values to carry.
     callback : callable, optional
-        Called with a `StepInfo` after every step. A true return value stops the run.
+        Called with a `StepInfo` after every step. A true return value stops the run, with a warning unless it
+        is a bool.
     executor : concurrent.futures.Executor, optional
         Runs a callable model on several members at once.
     checkpoint : path, optional
@@ -112,8 +122,10 @@ def solve(
         atol=atol,
         t_eval=t_eval,
         dense_output=dense_output,
+        verify=verify,
         stop=stop,
         inflation=inflation,
+        inflation_std=inflation_std,
         multipliers=multipliers,
         callback=callback,
         executor=executor,

@@ -19,8 +19,8 @@ _LARGEST_REST = 0.1
 class Discrepancy:
     """Stop when the mean over members of ``‖G(u_j) - y‖²`` falls to `level`.
 
-    The misfit is not weighted: for K data with noise σ, the usual level is about ``K σ²``. The time of
-    the crossing is located within its step; a dip below the level that ends within one step goes unseen.
+    The misfit is not weighted: for K data with noise σ, the usual level is about ``K σ²``. The first
+    crossing is located within its step, even if the misfit rises again there.
     The status is ``discrepancy``.
     """
 

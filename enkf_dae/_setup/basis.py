@@ -28,7 +28,7 @@ def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:
     """
     quadratics = [c for c in model.problem.constraints if isinstance(c, QuadraticEquality)]
     spherical = None
-    if len(quadratics) == 1 and span.frame.rank >= _WORTHWHILE_RANK and span.x0.any(axis=0).all():
+    if len(quadratics) == 1 and span.frame.rank >= _WORTHWHILE_RANK and span.x0.any(axis=0).all() and not span.is_whole:
         spherical = _spherical(span, quadratics[0])
     frame = (spherical or span).frame
     rank, raw = frame.rank, model(np.vstack([frame.basis, frame.origin]))

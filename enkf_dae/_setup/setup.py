@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,12 @@ class Setup:
 
     Parameters
     ----------
-    inflation, multipliers, executor
+    inflation, inflation_std, multipliers, executor
         As in `solve`.
     whole_space : bool
         Carry coordinates outside the span too, for perturbations that leave it.
+    step_share : float
+        A factor on the steps of differences, so that two runs do not share their errors.
     """
 
     def __init__(
@@ -48,21 +51,38 @@ class Setup:
         ensemble: Any,
         *,
         inflation: float = 0.0,
+        inflation_std: Any = None,
         multipliers: Any = "member",
         executor: Executor | None = None,
         whole_space: bool = False,
+        step_share: float = 1.0,
     ) -> None:
         inflation = checks.number(inflation, "inflation", allow_zero=True)
         self.problem, self.closure = problem, closure_of(multipliers)
         self.start = checked_start(problem, ensemble, self.closure.feasible_start)
         self.model = bind_model(problem, executor)
-        span = Span.of(self.start.members, self.start.given)
+        u, std = self.start.members, None
+        if inflation_std is not None:
+            if not inflation:
+                raise ValueError(
+                    "inflation_std gives the shape of the inflation; give its size too, such as inflation=0.1."
+                )
+            std = checks.positive_vector(inflation_std, "inflation_std", u.shape[1])
+        span = Span.of(u, self.start.given) if std is None else Span.whole(u, std)
+        #: Whether the members are identical, and nothing else could move them.
+        self.collapsed = std is None and not span.x0.any()
+        span = replace(span, frame=replace(span.frame, step_share=step_share))
         span = span.completed() if whole_space else span
         require_memory(_WORK_ARRAYS * span.x0.size, "The integrator's work space", "Use fewer members.")
-        self.span, self.data, self.inflation = _reduce(self.model, span, inflation)
+        self.span, self.data, self.inflation = _reduce(self.model, span, inflation, std)
 
     def flow(self) -> Flow:
         """Check the user's functions, and evaluate them at the start."""
+        if self.collapsed:
+            raise ValueError(
+                "The members of ensemble are identical, to rounding error, so nothing can move. "
+                "Draw them at random around your first guess. If you did, the constraints leave only isolated points."
+            )
         try:
             check_derivatives(self.model, self.start.members, self.span.frame.spread)
             rows = ActiveRows(self.problem, self.span, self.closure.at_start(self.problem, self.start.members))
@@ -77,8 +97,11 @@ class Setup:
             raise
         if rows.closure.frozen == self.closure.frozen:
             return flow
-        initial = Frozen(rows.report(flow.first.multipliers(), flow.first.x))
-        return self._flow(ActiveRows(self.problem, self.span, initial), flow.first.x)
+        return self.frozen_flow(rows.report(flow.first.multipliers(), flow.first.x), flow.first.x)
+
+    def frozen_flow(self, multipliers: Array, x0: Array) -> Flow:
+        """Return the flow that carries these multipliers unchanged."""
+        return self._flow(ActiveRows(self.problem, self.span, Frozen(multipliers)), x0)
 
     def _flow(self, rows: ActiveRows, x0: Array) -> Flow:
         return Flow(self.start, self.span, self.data, rows, self.inflation, x0)
@@ -93,18 +116,18 @@ class Setup:
         return x0 if x is None else x
 
 
-def make_flow(problem: Problem, ensemble: Any, *, inflation: float = 0.0, multipliers: Any = "member") -> Flow:
+def make_flow(problem: Problem, ensemble: Any, **options: Any) -> Flow:
     """Return the flow, for a caller that makes no run of it."""
     with np.errstate(all="ignore"):
-        return Setup(problem, ensemble, inflation=inflation, multipliers=multipliers).flow()
+        return Setup(problem, ensemble, **options).flow()
 
 
-def _reduce(model: Model, span: Span, size: float) -> tuple[Span, Data, Inflation]:
+def _reduce(model: Model, span: Span, size: float, std: Array | None) -> tuple[Span, Data, Inflation]:
     """Write the model in the span. A linear one chooses the axes too."""
     if not isinstance(model, CallableModel):
         span, data = diagonalize(span, model)
-        return span, data, Inflation(size, span.x0)
-    outputs, inflation = len(span.x0) * model.problem.data.size, Inflation(size, span.x0)
+        return span, data, Inflation(size, span, std)
+    outputs, inflation = len(span.x0) * model.problem.data.size, Inflation(size, span, std)
     require_memory(_OUTPUT_COPIES * outputs, "The ensemble's model output", "Use fewer members or data.")
     if inflation:
         require_memory(_JACOBIAN_COPIES * outputs * span.frame.rank, "Inflation's Jacobians", "Use fewer members.")

@@ -55,7 +55,7 @@ def curvatures(frame: Frame, fun: Batched, u: Array, noise: Array | float = 0.0,
 
 def _refined(frame: Frame, fun: Batched, u: Array, step: float, noise: Array | float) -> tuple[Array, Array]:
     """Return the slopes (r, J, p), and the share (r, J, 1) of the usual step that they needed."""
-    h = usual = step * frame.lengths(u).T[:, :, None]
+    h = usual = step * frame.step_share * frame.lengths(u).T[:, :, None]
     for retries_left in range(_REFINEMENTS, -1, -1):
         try:
             best, gaps = _first_differences(frame, fun, u, h, noise)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,11 +32,14 @@ class Frame:
     basis : (r, d) array, or (d,) array for a diagonal map
     spread : (d,) array
         A positive typical variation of each unknown.
+    step_share : float
+        A factor on the steps of first differences.
     """
 
     origin: Array
     basis: Array
     spread: Array
+    step_share: float = 1.0
 
     @classmethod
     def scaling(cls, spread: Array) -> Frame:
@@ -99,7 +102,7 @@ class Frame:
         mixing = (self.basis / self.spread)[:, pivots]
         axes = np.linalg.solve(mixing, self.basis)
         axes[:, pivots] = np.diag(self.spread[pivots])
-        return Frame(self.origin, axes, self.spread), mixing
+        return replace(self, basis=axes), mixing
 
 
 def typical_spread(u: Array) -> Array:

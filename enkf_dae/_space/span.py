@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +11,7 @@ from scipy import linalg
 from .._basics.algebra import upper_factor
 from .._basics.checks import Array
 from .._basics.memory import require_memory
-from .._basics.rounding import EPS
+from .._basics.rounding import EPS, SINGLE_PRECISION
 from .frame import Frame, typical_spread
 
 #: The relative rounding error of a member that was drawn and projected.
@@ -30,6 +31,8 @@ class Span:
 
     frame: Frame
     x0: Array
+    #: Whether the axes are all the unknowns, in units that need not be the members' own spread.
+    is_whole: bool = False
 
     @classmethod
     def of(cls, u: Array, given: Array) -> Span:
@@ -49,13 +52,32 @@ class Span:
             scaled = upper_factor(scaled.T).T
         vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
         rank = min(int((values > noise).sum()), len(u) - 1)
-        require_spread(rank > 0)
+        if not rank:
+            return cls._point(u)
         x0 = np.sqrt(len(u)) * vectors[:, :rank]
         return cls(Frame(origin, (x0.T / len(u)) @ deviations, spread), x0)
 
+    @classmethod
+    def whole(cls, u: Array, units: Array) -> Span:
+        """Return the whole space, with each unknown measured by the larger of its spread and `units`."""
+        require_memory(8.0 * len(units) ** 2, "Inflation in the whole space", "Leave inflation_std out.")
+        origin, units = u[0] + (u - u[0]).mean(axis=0), np.maximum(u.std(axis=0), units)
+        return cls(Frame(origin, np.diag(units), units), (u - origin) / units, is_whole=True)
+
+    @classmethod
+    def _point(cls, u: Array) -> Span:
+        """Return a line through members that are identical, which serves to hold them where they are."""
+        spread = typical_spread(u)
+        return cls(Frame(u[0], spread[None], spread), np.zeros((len(u), 1)))
+
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Whether each unknown can move."""
+        return np.asarray(np.abs(self.frame.basis).max(axis=0) > SINGLE_PRECISION * self.frame.spread)
+
     def transformed(self, forward: Array, inverse: Array) -> Span:
         """Return the same span in the coordinates ``x @ forward``."""
-        return Span(replace(self.frame, basis=inverse @ self.frame.basis), self.x0 @ forward)
+        return Span(replace(self.frame, basis=inverse @ self.frame.basis), self.x0 @ forward, self.is_whole)
 
     def completed(self) -> Span:
         """Add the axes outside the span, along which the members do not differ yet."""
@@ -87,11 +109,3 @@ class Span:
     def tolerances(self, atol: Array) -> Array:
         """Return the error in each coordinate that keeps every unknown within `atol` (d,)."""
         return 1 / (np.abs(self.frame.basis) / atol).max(axis=1) / np.sqrt(self.frame.rank)
-
-
-def require_spread(has_spread: bool) -> None:
-    if not has_spread:
-        raise ValueError(
-            "The members of ensemble are identical, to rounding error, so nothing can move. "
-            "Draw them at random around your first guess. If you did, the constraints leave only isolated points."
-        )

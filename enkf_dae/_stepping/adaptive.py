@@ -60,8 +60,17 @@ class AdaptiveStepper(Stepper):
             )
         return request
 
-    def schedule(self, flow: Flow, request: Request) -> Schedule:
-        return Calibrated(flow, request, self.traits, self.controls_drift) if self._calibrates else Schedule(request)
+    def schedule(self, flow: Flow, request: Request, perturbed: bool) -> Schedule:
+        if not self._calibrates:
+            return Schedule(request)
+        return Calibrated(flow, request, self.traits, self.controls_drift, paced=not perturbed)
+
+    def refined(self, request: Request, factor: float) -> tuple[Stepper, Request]:
+        if not self.adaptive:
+            raise ValueError(f"verify needs a tolerance to tighten, and method {self.method.name!r} has none.")
+        return AdaptiveStepper(self.method), Request(
+            request.rtol / factor, None if request.atol is None else request.atol / factor
+        )
 
     def caveats(self) -> list[str]:
         caveats = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,8 +13,9 @@ from .._basics.rounding import TINY
 from .._flow.flow import Flow, Point
 from .._setup.setup import Setup
 from .._updates.schemes import imex_step
-from ..integrators._base import Method, StepFailure
+from ..integrators._base import Method, StepFailure, with_options
 from .protocol import Leg, Observer, State, Step, Stepper
+from .tolerance import Request
 
 #: A step that is halved this often is a trillionth of the first, and a shorter one will do no better.
 _MOST_HALVINGS = 40
@@ -30,14 +32,14 @@ class IMEX(Method):
     First order, with no error control, so `rtol` and `atol` do not apply. Every step is feasible to
     rounding error, and takes the root that is continuous in the step size. A step that loses that root is
     halved, and counted in ``stats.halvings``. A step beyond ``2/ρ`` that raises the misfit ends the run.
-    It is a reference to compare with: at the paper's step, errors in the members are of order 0.1 or
-    more, the multipliers may have no correct digit, and the ensemble can collapse onto a wrong point.
+    It is a reference to compare with: at the longest step that the paper allows, errors in the members are of
+    order 0.1 or more, the multipliers may have no correct digit, and the ensemble can collapse onto a wrong point.
 
     Parameters
     ----------
     step_fraction : float, optional
-        The step is this over ρ(C GᵀΓG), which is ρ(C_ww Γ) for a callable model. The default is the
-        paper's, 1.
+        The step is this over ρ(C GᵀΓG), which is ρ(C_ww Γ) for a callable model. The default, 1, is the
+        most that the paper allows.
     dt : float, optional
         A fixed step instead.
     max_steps : int, optional
@@ -69,6 +71,14 @@ class IMEXStepper(Stepper):
     def check(self, setup: Setup) -> None:
         if setup.closure.frozen:
             raise ValueError("Method 'imex' solves for the multipliers, so they cannot be frozen; use 'dop853'.")
+
+    def refined(self, request: Request, factor: float) -> tuple[Stepper, Request]:
+        option = "step_fraction" if self.method.dt is None else "dt"
+        changes = {
+            option: getattr(self.method, option) / factor,
+            "max_steps": math.ceil(self.method.max_steps * factor),
+        }
+        return IMEXStepper(with_options(self.method, **changes)), request
 
     def march(self, leg: Leg, observer: Observer) -> None:
         t, point = leg.t, leg.point

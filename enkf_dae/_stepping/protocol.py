@@ -105,9 +105,13 @@ class Stepper(ABC):
             )
         return Request(DEFAULT_RTOL, None)
 
-    def schedule(self, flow: Flow, request: Request) -> Schedule:
+    def schedule(self, flow: Flow, request: Request, perturbed: bool) -> Schedule:
         """Return the local tolerances of the run."""
         return Schedule(request)
+
+    def refined(self, request: Request, factor: float) -> tuple[Stepper, Request]:
+        """Return a fresh stepper and its tolerances, for a run whose error is about `factor` times smaller."""
+        raise ValueError(f"Method {self.method.name!r} cannot be verified.")
 
     def caveats(self) -> list[str]:
         """Return sentences on whatever keeps the method from the accuracy that was asked for."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._basics.checks import Array
 from .._basics.run_checks import DEFAULT_RTOL
+from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
-from ..integrators._base import Traits
+from ..integrators._base import BDF_ORDER, Traits
 
 #: Rounding errors would defeat a local tolerance below this, or a scale below this share of the first.
 _FLOOR, _SMALLEST_SCALE = 1e-14, 1e-4
@@ -21,6 +22,18 @@ _RESTART = 10.0
 _DRIFT_SHARE = 0.03
 #: After that, the old drift needs time to decay: t, or the drift, must first grow by this factor.
 _NEWS = 3
+#: The unknowns nearest zero have the tightest tolerances. This many are looked at, this often in log time.
+_CANDIDATES, _LOOK = 32, 0.25
+#: The scale may lag behind theirs by this factor, and then gets ahead by as much. It follows none below the second.
+_LAG, _LEAST_NEED = 2.0, 2e-3
+#: A multistep method takes about 1.6 rtol^(-1/6) steps in a unit of log time. Where it takes these multiples, the
+#: flow is turning fast and amplifies errors, and more steps add to them, so the tolerance is lowered.
+_BUSY, _BUSIER = 3.0, 6.0
+#: This many steps in a unit of log time are a crawl. Below this tolerance the cause is the noise of rounding or of
+#: differences, and the tolerance is raised by this factor; above it, the model is at fault.
+_CRAWL, _NOISE_CEILING, _RAISE = 1500, 1e-10, 30.0
+#: A local tolerance within this factor of the wanted one is as good as honoured.
+_NOTICEABLE = 1.2
 
 
 class Request(NamedTuple):
@@ -31,7 +44,19 @@ class Request(NamedTuple):
 
 
 class Schedule:
-    """The local tolerances of a run. As it stands, they are those that were asked for."""
+    """The local tolerances of a run. As it stands, they are those that were asked for.
+
+    Attributes
+    ----------
+    scale : float
+        The share of the initial spread that errors are now measured against.
+    shortfall : float
+        The factor by which rounding or noise has kept the local tolerance above what `rtol` calls for.
+    noisy : bool
+        Whether the tolerance was raised because the integrator crawled.
+    """
+
+    scale, shortfall, noisy = 1.0, 1.0, False
 
     def __init__(self, request: Request) -> None:
         self._request = request
@@ -42,51 +67,106 @@ class Schedule:
         return rtol, rtol if atol is None else float(atol[0])
 
     def needs_restart(self, t: float, point: Point, drift_share: float) -> bool:
-        """Tell whether the ensemble has outgrown the tolerance, in its spread or across the constraints."""
+        """Tell whether the tolerance no longer suits the ensemble."""
         return False
+
+    def caveats(self) -> list[str]:
+        if self.shortfall <= _NOTICEABLE:
+            return []
+        cause = "noise in the flow made the integrator crawl" if self.noisy else "rounding errors set a floor"
+        return [
+            f"rtol = {self._request.rtol:g} could not be honoured: {cause}, so the local tolerance was "
+            f"{self.shortfall:.2g} times looser than it calls for."
+        ]
 
 
 class Calibrated(Schedule):
     """Errors are measured against the ensemble's spread, which shrinks by orders of magnitude in a long run.
 
-    The libraries cannot change a tolerance as they go, so it is lowered in stages, each with a restart.
+    The libraries cannot change a tolerance as they go, so it is changed in stages, each with a restart.
     """
 
-    def __init__(self, flow: Flow, request: Request, traits: Traits, watches_drift: bool) -> None:
+    def __init__(self, flow: Flow, request: Request, traits: Traits, watches_drift: bool, paced: bool) -> None:
+        """With `paced`, the number of steps says something about the flow, and not about a perturbation."""
+        super().__init__(request)
         (rtol, atol), (factor, power) = request, traits.calibration
-        self._flow, self._least_rtol, self._watches_drift = flow, traits.least_rtol, watches_drift
-        self._rtol = max(factor * rtol * min(rtol / DEFAULT_RTOL, 1.0) ** power, _FLOOR)
+        self._flow, self._traits, self._watches_drift, self._paced = (
+            flow,
+            traits,
+            watches_drift,
+            paced and watches_drift,
+        )
+        self._clock, self._floor = Clock(flow.tau), _FLOOR
+        self._wanted = factor * rtol * min(rtol / DEFAULT_RTOL, 1.0) ** power
         self._units = flow.span.error_units()
-        self._weights = self._units**-2 / (self._units**-2 @ flow.first.covariance.plain.diagonal())
-        self._atol = None if atol is None else self._rtol / rtol * flow.span.tolerances(atol)
-        self._smallest = min(1.0, max(_SMALLEST_SCALE, _FLOOR / self._rtol))
-        self._scale = self._drift_factor = 1.0
-        self._lowered_at, self._lowered_share = -np.inf, 0.0
+        variances = np.ones(len(self._units)) if flow.span.is_whole else flow.first.covariance.plain.diagonal()
+        self._weights = self._units**-2 / (self._units**-2 @ variances)
+        self._atol = None if atol is None else self._wanted / rtol * flow.span.tolerances(atol)
+        self._extra = self._needed = 1.0
+        self._lowered_at, self._lowered_share, self._looked_at = -np.inf, 0.0, -np.inf
+        self._mark, self._busy = (-np.inf, 0), _BUSY
 
     def local(self, point: Point) -> tuple[float, Array]:
-        self._scale = min(self._scale, self._scale_at(point))
-        rtol = max(self._rtol * self._scale, _FLOOR)
-        atol = (
-            rtol * self._units
-            if self._atol is None
-            else np.maximum(self._atol * self._drift_factor, _FLOOR * self._units)
-        )
-        return max(rtol, self._least_rtol), atol
+        self.scale = min(self.scale, self._scale_at(point))
+        rtol, units = self._local(), self._units
+        atol = rtol * units if self._atol is None else np.maximum(self._atol * self._extra, self._floor * units)
+        self._note_shortfall()
+        return max(rtol, self._traits.least_rtol), atol
 
     def needs_restart(self, t: float, point: Point, drift_share: float) -> bool:
-        news = t > _NEWS * self._lowered_at or drift_share > _NEWS * self._lowered_share
-        if self._watches_drift and drift_share > _DRIFT_SHARE and news and self._rtol * self._scale > _FLOOR:
-            self._scale /= _RESTART
-            self._drift_factor /= _RESTART
-            self._lowered_at, self._lowered_share = t, drift_share
+        now, steps = self._clock.of(t), self._flow.stats.steps
+        if now > self._mark[0] + 1:
+            self._mark = now, steps
+        taken, local = steps - self._mark[1], self._local()
+        if self._paced and self._traits.implicit and taken > _CRAWL and local < _NOISE_CEILING:
+            self._floor, self._mark, self.noisy = _RAISE * local, (now, steps), True
             return True
-        return self._scale_at(point) * _RESTART <= self._scale
+        if now > self._looked_at + _LOOK:
+            self._looked_at = now
+            self._needed = min(self._needed, self._tightest_unknown(point))
+            self._note_shortfall()
+        if local <= self._floor:
+            return False
+        news = t > _NEWS * self._lowered_at or drift_share > _NEWS * self._lowered_share
+        if self._watches_drift and drift_share > _DRIFT_SHARE and news:
+            self._lowered_at, self._lowered_share = t, drift_share
+        elif self._paced and self._traits.multistep and taken > self._busy * local ** -(1 / (BDF_ORDER + 1)):
+            self._busy = _BUSIER if self._busy == _BUSY else np.inf
+        elif self._needed * _LAG < self.scale:
+            self.scale = min(self._needed / _LAG, self.scale / _LAG**2)
+            return True
+        else:
+            return self._scale_at(point) * _RESTART <= self.scale
+        self.scale /= _RESTART
+        self._extra /= _RESTART
+        return True
+
+    def _local(self) -> float:
+        return max(self._wanted * self.scale, self._floor)
+
+    def _note_shortfall(self) -> None:
+        # A zero crossing may lower the need for a moment, so it counts only beyond the usual lag.
+        wanted = self._wanted * min(1.0, _RESTART * self._needed)
+        self.shortfall = max(self.shortfall, max(self._floor, self._traits.least_rtol) / wanted)
 
     def _scale_at(self, point: Point) -> float:
         scale = float(np.sqrt(self._weights @ point.covariance.plain.diagonal()))
-        if self._flow.inflation and scale * _RESTART <= self._scale:
+        if self._flow.inflation and scale * _RESTART <= self.scale:
             # The members merge exponentially, so their distance from zero takes over as the scale.
             frame = self._flow.span.frame
             sizes = frame.members(point.covariance.mean) / frame.spread
             scale = max(scale, np.sqrt(np.mean(sizes**2)), _MERGED_SCALE)
-        return min(max(float(scale), self._smallest), 1.0)
+        return min(max(scale, _SMALLEST_SCALE), 1.0)
+
+    def _tightest_unknown(self, point: Point) -> float:
+        """Return the least of the unknowns' tolerances, in their initial spreads. It is that of one near zero."""
+        if self._atol is not None:
+            return 1.0
+        frame = self._flow.span.frame
+        means = np.abs(frame.members(point.covariance.mean)) / frame.spread
+        nearest = np.argsort(np.where(self._flow.span.varies, means, np.inf))[
+            : min(_CANDIDATES, self._flow.span.varies.sum())
+        ]
+        deviations = point.covariance.deviations @ (frame.basis[:, nearest] / frame.spread[nearest])
+        sizes = means[nearest] + np.abs(deviations).max(axis=0)
+        return max(float(sizes.min(initial=1.0)), _LEAST_NEED)

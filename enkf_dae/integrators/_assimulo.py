@@ -34,7 +34,7 @@ SOLVERS = {
         "odassl",
         ("maxord", *_STEPS),
         ODASSL,
-        replace(_DENSE, calibration=(0.06, 1 / 6), multistep=True, combined=True, least_rtol=_DASSL_RTOL),
+        replace(_DENSE, calibration=(0.04, 1 / 6), multistep=True, combined=True, least_rtol=_DASSL_RTOL),
     ),
     "GLIMDA": _Solver(
         "glimda",

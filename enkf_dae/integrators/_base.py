@@ -189,7 +189,7 @@ class BDFIntegrator(Integrator):
     def _traits(self) -> Traits:
         full_order = self.max_order == BDF_ORDER
         return Traits(
-            calibration=(0.06, 1 / 6), high_order=full_order, implicit=True, multistep=True, newton=True, combined=True
+            calibration=(0.04, 1 / 6), high_order=full_order, implicit=True, multistep=True, newton=True, combined=True
         )
 
 

@@ -21,7 +21,8 @@ from .._basics.rounding import ROUNDING
 from .._basics.run_checks import SCIPY_RTOL
 from ._attempts import Attempts, or_nan
 from ._base import COMPLEX_DENSE_LIMIT, DENSE_LIMIT, Adaptive, StepFailure, Traits, take_shared_options
-from ._equations import ODE
+from ._equations import ODE, Interpolant
+from ._scipy_dense import CheckedDenseOutput, DenseOutput
 from ._shield import NoShield, Shield
 
 _ANY = Traits(dae=False, least_rtol=SCIPY_RTOL)
@@ -168,7 +169,7 @@ class _Run:
                     raise StepFailure(f"{self._kind.__name__} reports: {message}" + _NESTED * self._compiled)
                 if not (solver.t > attempts.t or attempts.leaving):
                     raise StepFailure("the step fell to the rounding error of time.")
-                if attempts.report(solver.t, solver.y, _Interpolant(solver) if self._interpolates else None):
+                if attempts.report(solver.t, solver.y, self._interpolant(solver)):
                     return
         except _Leave:
             return
@@ -178,6 +179,11 @@ class _Run:
                     self._ode.count(factorizations=solver.nlu)
                 # SciPy's stepper refers to itself, so its arrays would wait for the garbage collector.
                 vars(solver).clear()
+
+    def _interpolant(self, solver: Any) -> Interpolant | None:
+        if self._recovers:
+            return CheckedDenseOutput(solver, self._ode, self._attempts.z)
+        return DenseOutput(solver) if self._interpolates else None
 
     def _arguments(self) -> dict[str, Any]:
         ode, attempts = self._ode, self._attempts
@@ -209,17 +215,6 @@ class _Run:
         if values is None and self._attempts.leaving and not self._compiled:
             raise _Leave
         return or_nan(values, shape)
-
-
-class _Interpolant:
-    """The dense output, built only if asked for, since it may cost evaluations."""
-
-    def __init__(self, solver: Any) -> None:
-        self._solver, self._dense = solver, None
-
-    def __call__(self, t: float) -> Array:
-        dense = self._dense = self._dense or self._solver.dense_output()
-        return dense(t)
 
 
 def is_ode_solver(value: Any) -> bool:

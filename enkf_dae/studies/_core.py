@@ -23,6 +23,7 @@ from .._problem.closure import closure_of
 from .._problem.problem import Problem, require_problem
 from .._problem.rows import Stack
 from .._problem.start import checked_start
+from .._run.launch import quietly
 from .._run.perturbed import PerturbedRun, run_perturbed
 from .._run.solve import Rule
 from .._setup.setup import Setup, make_flow
@@ -49,6 +50,7 @@ __all__ = [
     "linearize",
     "make_flow",
     "options_of",
+    "quietly",
     "refusal",
     "require_problem",
     "run_perturbed",

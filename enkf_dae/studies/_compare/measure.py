@@ -74,6 +74,7 @@ def _first_runs(task: Task, reference: Reference, trial: Trial) -> Measurement:
         "drift_path": drift.max(),
         **asdict(end.stats),
         **_tolerances(end),
+        "warnings": " ".join(text for text in path.warnings if "not converged" not in text) or None,
         "repeats": 1,
     }
     errors = zip(reference.t, *reference.errors(path), strict=True)

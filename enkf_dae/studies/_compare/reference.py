@@ -13,7 +13,7 @@ from ..._basics import checks
 from ..._basics.checks import Array
 from ..._basics.rounding import EPS
 from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP, checked_rtol
-from .._core import Clock, Flow, Method, as_method, has_error_control, label, make_flow, options_of, refusal
+from .._core import Clock, Flow, Method, as_method, has_error_control, label, make_flow, options_of, quietly, refusal
 
 #: The errors that are measured against the reference, at the end and along the path.
 ERRORS = ("state_error", "state_error_path", "multiplier_error", "multiplier_error_path")
@@ -52,7 +52,8 @@ class Task:
     def solve(self, method: Method, rtol: float | None, **options: Any) -> Solution:
         stop = None if self.max_seconds is None else Budget(seconds=self.max_seconds)
         options |= {"method": method, "rtol": rtol, "inflation": self.inflation, "stop": stop}
-        return solve(self.problem, self.ensemble, self.t_final, on_failure="return", **options)
+        with quietly():
+            return solve(self.problem, self.ensemble, self.t_final, on_failure="return", **options)
 
 
 class Result(Protocol):

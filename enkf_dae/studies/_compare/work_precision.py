@@ -20,7 +20,7 @@ from .trials import Trial, plan
 
 DRIFTS = ("drift", "drift_path")
 COSTS = tuple(sorted((field.name for field in fields(Stats)), key=lambda name: name != "seconds"))
-_COLUMNS = ("status", *ERRORS, *DRIFTS, "unresolved", *COSTS, *TOLERANCES, "repeats", "t_reached", "reason")
+_COLUMNS = ("status", *ERRORS, *DRIFTS, "unresolved", *COSTS, *TOLERANCES, "repeats", "t_reached", "reason", "warnings")
 
 
 def work_precision(
@@ -86,7 +86,7 @@ def work_precision(
             along the path. Unless its `status` is ``finished``, a run has no errors or costs, but a
             `reason`. The status is then that of `Solution`, ``refused``, or ``unavailable``.
             `local_rtol` and `local_atol` are what the integrator was really given at the start, and those
-            with `final_` after its last restart.
+            with `final_` after its last restart. `warnings` has the run's caveats.
         ``orders``
             For each method and error, the least-squares `order` p in ``error ~ steps**-p``, or in
             ``error ~ step_factor**p`` for `IMEX`; its `standard_error`; the `finest_order`, from the

@@ -87,13 +87,13 @@ def index_diagnostics(
     the others add only zeros. The margin is the smallest singular value of the factor in units of its
     rounding error. Singular values count towards the rank from a margin of 1,000.
     """
-    times, ensembles, start, size, multipliers = examined(problem, state, inflation, initial)
-    first = Factor(problem, start, start, size)
+    times, ensembles, start, size, std, multipliers = examined(problem, state, inflation, initial)
+    first = Factor(problem, start, start, size, std)
     roles, closure = first.roles(), closure_of("shared" if multipliers == "shared" else "member")
     shared = not closure.holds_members
     worst, members = [], []
     for t, ensemble in zip(times, ensembles, strict=True):
-        factor = Factor(problem, ensemble, start, size)
+        factor = Factor(problem, ensemble, start, size, std)
         each = _measure(factor, np.flatnonzero(roles == ACTIVE), closure.side_by_side)
         worst.append({"t": t, **_worst(factor, each, np.flatnonzero(roles == ACTIVE), first.span_rank, shared)})
         members += [{"t": t, **row} for row in _member_rows(each, shared)]

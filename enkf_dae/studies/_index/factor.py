@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ... import Problem
@@ -36,14 +38,14 @@ class Factor:
         The rounding error in a row of `across` and of `normals`.
     """
 
-    def __init__(self, problem: Problem, members: Array, initial: Array, inflation: float) -> None:
+    def __init__(self, problem: Problem, members: Array, initial: Array, inflation: float, std: Any = None) -> None:
         size = np.maximum(np.abs(members).max(axis=0), np.abs(initial).max(axis=0))
         units = np.maximum(typical_spread(initial), _LEAST_UNIT * size)
         try:
             self.stack, self.values, self.normals, steps = constraint_slopes(problem, members, units)
         except BadValue as error:
             raise ValueError(f"S = N C Nᵀ cannot be evaluated: {error}.") from None
-        self.root = _root(members, initial, inflation) / units
+        self.root = _root(members, initial, inflation, std) / units
         self.across = self.normals @ self.root.T
         self._sizes = size / units + 1
         terms = (np.abs(self.normals) @ self._sizes).max(axis=0)
@@ -129,10 +131,12 @@ def _independent(clear: Array) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _root(members: Array, initial: Array, inflation: float) -> Array:
+def _root(members: Array, initial: Array, inflation: float, std: Any) -> Array:
     rows = _deviations(members)
     if inflation:
-        rows = np.vstack([rows, np.sqrt(inflation) * _deviations(initial)])
+        rows = np.vstack(
+            [rows, np.sqrt(inflation) * (_deviations(initial) if std is None else np.eye(rows.shape[1]) * std)]
+        )
     return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
 
 

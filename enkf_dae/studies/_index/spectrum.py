@@ -61,13 +61,15 @@ def spectrum(
     ValueError
         If the system has more than 1,500 unknowns.
     """
-    times, ensembles, start, size, closure = examined(problem, state, inflation, initial)
+    times, ensembles, start, size, std, closure = examined(problem, state, inflation, initial)
     if times[0] is None and initial is not None:
         raise ValueError("An array is taken as the start of a run, so it has no initial. Pass the run itself.")
     if times[0] and initial is None:
         raise ValueError("The flow depends on its start, and the run did not save t = 0. Pass its ensemble as initial.")
     frozen = state.multipliers[0] if isinstance(state, Solution) and closure == "frozen" else None
-    flow = make_flow(problem, start, inflation=size, multipliers=closure if frozen is None else frozen)
+    flow = make_flow(
+        problem, start, inflation=size, inflation_std=std, multipliers=closure if frozen is None else frozen
+    )
     require_dense(flow.first.x.size, "The spectrum")
     rows, eigenvalues = [], []
     for t, members in zip((t or 0.0 for t in times), ensembles, strict=True):

@@ -17,6 +17,7 @@ class States(NamedTuple):
     ensembles: list[Array]
     initial: Array
     inflation: float
+    inflation_std: Any
     multipliers: str
 
 
@@ -36,4 +37,11 @@ def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> Stat
             "Inflation needs C(0), and the run is perturbed or did not save t = 0. Pass its ensemble as initial."
         )
     start = ensembles[0] if initial is None else checks.members(initial, "initial", ensembles[0].shape[1])
-    return States(times, ensembles, start, size, options.get("multipliers", "member"))
+    return States(
+        times,
+        ensembles,
+        start,
+        size,
+        options.get("inflation_std") if size else None,
+        options.get("multipliers", "member"),
+    )

@@ -1,0 +1,94 @@
+"""Bound a run's error by its difference from a coarser run."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._basics.rounding import EPS, TINY
+from .._basics.run_checks import SMALLEST_RTOL
+from .solution import Solution, notes_of
+
+#: The rounding error of a member, relative to its size and its initial spread, after some hundreds of steps.
+_ROUNDING = 30 * EPS
+#: No error is measured against less than this share of the initial spread, as no local tolerance is.
+_SMALL = 1e-3
+#: A relative error in the members reaches the multipliers enlarged by about this factor, or more.
+_MULTIPLIER_GAIN = 10.0
+
+
+class Margins(NamedTuple):
+    """How a difference becomes a bound.
+
+    Attributes
+    ----------
+    factor : float
+        The multiple of each entry's own difference.
+    shared : float
+        The share of the largest relative difference that every entry gets, since its own may vanish by chance.
+    """
+
+    factor: float
+    shared: float
+
+
+#: The finer run's error is about a hundredth of the difference for an adaptive method, and equal to it for IMEX.
+ADAPTIVE, FIRST_ORDER = Margins(1.5, 0.05), Margins(2.5, 0.5)
+
+
+class Bounds(NamedTuple):
+    """Those on the members (n, d) and on the multipliers (n, m), and the part (n, d) that no tolerance lowers."""
+
+    error: Array
+    multiplier_error: Array
+    irreducible: Array
+
+
+def yardsticks(run: Solution, start: Array) -> Array:
+    """Return the size (n, d) that each unknown's error goes with: its own, or its journey if that is shorter."""
+    size = np.abs(run.ensemble).max(axis=1) + run.ensemble.std(axis=1)
+    return np.minimum(size, start.std(axis=0) + np.abs(run.ensemble - start).max(axis=1))
+
+
+def relative_gap(fine: Solution, coarse: Solution, start: Array) -> float:
+    """Return the largest difference of two runs in `yardsticks`, beyond rounding."""
+    gaps = np.abs(fine.ensemble - coarse.ensemble).max(axis=1) - _rounding(fine, start)
+    return float((gaps / np.maximum(yardsticks(fine, start), TINY)).max(initial=0.0))
+
+
+def bounds(fine: Solution, coarse: Solution, start: Array, margins: Margins, least: float) -> Bounds:
+    """Return bounds on the errors of `fine`. They are at least `least` yardsticks, in case both runs were lucky."""
+    notes, moved = notes_of(fine), (fine.t > 0)[:, None]
+    gaps, units = np.abs(fine.ensemble - coarse.ensemble).max(axis=1), yardsticks(fine, start)
+    # An unknown that ends at zero has no size, and its relative error says nothing about the others'.
+    floored = np.maximum(units, _SMALL * start.std(axis=0)) + TINY
+    level = max(margins.shared * float((gaps / floored).max()), least)
+    irreducible = _rounding(fine, start) + moved * 2 * np.array(notes.unseen or 0.0)
+    error = np.maximum(margins.factor * gaps, moved * level * floored) + irreducible
+    forces, sizes = np.abs(fine.multipliers - coarse.multipliers).max(axis=1), np.abs(fine.multipliers).max(axis=1)
+    shares = forces / np.maximum(sizes, TINY)
+    share = np.maximum(margins.shared * np.minimum(shares, 1.0).max(initial=0.0), _MULTIPLIER_GAIN * least) * moved
+    share = (
+        share
+        + _MULTIPLIER_GAIN * max(notes.uncertainty, _ROUNDING)
+        + moved * _MULTIPLIER_GAIN * (irreducible / floored).max(axis=1, keepdims=True)
+    )
+    multiplier_error = margins.factor * forces + share * sizes
+    if notes.flattened:
+        # Both runs follow the same wrong path. Only one that ends at an optimum is known again there.
+        unknown = moved & ~((fine.t == fine.t[-1]) & fine.converged)[:, None]
+        error, multiplier_error = np.where(unknown, np.inf, error), multiplier_error + np.inf
+    return Bounds(
+        error, multiplier_error, np.where(np.isinf(error), np.inf, irreducible + moved * SMALLEST_RTOL * floored)
+    )
+
+
+def tolerance(run: Solution, rtol: float, atol: Array | None) -> Array:
+    """Return the error (n, d) that each unknown is allowed."""
+    return rtol * np.abs(run.ensemble).max(axis=1) + (rtol * run.ensemble.std(axis=1) if atol is None else atol)
+
+
+def _rounding(run: Solution, start: Array) -> Array:
+    return _ROUNDING * (np.abs(run.ensemble).max(axis=1) + start.std(axis=0))

@@ -1,0 +1,77 @@
+"""Gather what a run must say about its result."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._flow.flow import Flow
+from .._stepping.tolerance import Schedule
+from .guard import Guard
+from .outcome import WIDEN, Outcome, lost_spread
+from .record import Snapshot
+from .resting import Resting
+from .settings import Settings
+from .solution import SUCCESSES, Notes
+
+#: Two caveats that open with this many words alike are the same one, from two parts of a run.
+_SAME_OPENING = 5
+
+
+class Account(NamedTuple):
+    """The parts of a run that have something to say. `alerts` are to be raised as Python warnings too."""
+
+    flow: Flow
+    settings: Settings
+    guard: Guard
+    schedule: Schedule
+    resting: Resting | None
+    alerts: list[str]
+    lasting: list[str]
+
+
+def findings(run: Account, last: Snapshot, members: Array, status: str, message: str) -> dict[str, Any]:
+    """Return the fields of a solution that judge it."""
+    flow, settings, succeeded = run.flow, run.settings, status in SUCCESSES
+    outcome = Outcome(flow, last, members, examine=succeeded and run.resting is None)
+    converged = succeeded and (outcome.converged or run.resting is not None)
+    # A verified run measures its error, which says more than any of the estimates here.
+    estimated = [] if settings.verify else run.schedule.caveats()
+    own = [*estimated, *settings.stepper.caveats()]
+    lasting = list({" ".join(text.split()[:_SAME_OPENING]): text for text in [*run.lasting, *own]}.values())
+    flattened = [] if converged or not succeeded else _flattened(flow)
+    caveats, remark = [], ""
+    if succeeded and run.resting is None:
+        wanted = bool(flow.inflation) or settings.rules.steady is not None
+        caveats = outcome.caveats(wanted and status in ("finished", "steady", "budget"), at_rest=status == "steady")
+        if settings.stepper.adaptive and not settings.verify and last.t > 0:
+            frame = flow.span.frame
+            error = (
+                settings.request.rtol
+                * run.schedule.scale
+                * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
+            )
+            lost, remark = lost_spread(members, error, flow.span.varies, converged, status == "steady")
+            caveats += lost
+    caveats = [*run.alerts, *flattened, *caveats, *(run.guard.caveats() if succeeded else []), *lasting]
+    unseen = None if run.resting is None else run.resting.distance.tolist()
+    notes = Notes(
+        [*run.alerts, *flattened, *estimated], lasting, unseen, bool(len(flow.rows.flattened)), run.guard.uncertainty
+    )
+    return {
+        "message": " ".join(filter(None, [message, *(caveats if succeeded else []), remark])),
+        "converged": converged,
+        "warnings": [message, *caveats] if status == "immobile" else caveats,
+        "_estimate": outcome.estimate,
+        "_notes": notes,
+    }
+
+
+def _flattened(flow: Flow) -> list[str]:
+    return [
+        f"{flow.rows.every.describe(row).capitalize()} is curved, but the ensemble is too narrow to tell it from a "
+        f"plane, so it was taken as flat and the path is not the flow's. Widen the ensemble, or {WIDEN}."
+        for row in flow.rows.flattened[:1]
+    ]

@@ -1,0 +1,160 @@
+"""What a run has found: its estimate, whether that is an optimum, and why not."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._flow.flow import Flow
+from .._problem import projection
+from .._problem.convergence import MOST_UNKNOWNS, Linearization, Tangent, linearized, negligible
+from .record import Snapshot
+
+#: A direction lies in the span if no more than this share of it is left outside.
+_WITHIN = 1e-6
+#: An unknown has no effect if its slopes are this share of the largest, which is the noise of differences.
+_NO_EFFECT = 1e-9
+#: A spread within this many errors of zero has one digit at best; below the second, the members are one point.
+_SPREAD_MARGIN, _MERGED = 10.0, 1e-3
+_MOST_NAMED = 4
+WIDEN = "give inflation_std, the distance that each unknown may have to travel, with an inflation such as 0.1"
+
+
+class Outcome:
+    """The judgement of a run's last state.
+
+    Attributes
+    ----------
+    merged, converged : bool
+    estimate : (d,) array
+    """
+
+    def __init__(self, flow: Flow, last: Snapshot, members: Array, examine: bool) -> None:
+        """Only with `examine` can the run be found converged. That may run the model, if the members have merged."""
+        self._flow, self._last, self._members = flow, last, members
+        residuals, mean = last.point.fit.residuals, members.mean(axis=0)
+        self._best = int(np.argmin(np.vecdot(residuals, residuals)))
+        scatter = np.linalg.norm(residuals - residuals.mean(axis=0), axis=1).max()
+        apart = ~negligible(np.abs(members - mean).max(axis=0), scatter, mean, flow.span.frame.spread)
+        self._idle = apart if apart.any() and not apart.all() and self._has_no_effect(apart) else np.zeros_like(apart)
+        self.merged = not (apart & ~self._idle).any()
+        self.estimate = self._feasible(mean if self.merged else members[self._best])
+        self._distance = self._distance_to_optimum() if examine and self.merged else None
+        self.converged = self._distance == 0
+
+    def caveats(self, seeks_optimum: bool, at_rest: bool) -> list[str]:
+        """Return sentences on why the estimate may not be the answer."""
+        if self.converged:
+            idle = f"Nothing depends on {_named(self._idle)}, so the estimate is arbitrary there."
+            return [idle] if self._idle.any() else []
+        return [*([self._not_converged(at_rest)] if seeks_optimum else []), *self._missing_directions(seeks_optimum)]
+
+    def _not_converged(self, at_rest: bool) -> str:
+        if at_rest and not self.merged:
+            return "The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
+        if not self.merged:
+            text = "The run has not converged: the members have not merged."
+        elif self._distance is None:
+            return "The members have merged, but the run has not converged to a point that could be shown optimal."
+        else:
+            gap = f"about {self._distance:.1g} initial spreads"
+            text = f"The run has not converged: the members have merged {gap} from an optimum."
+        thin = self._flow.rows.enforced and self._flow.inflation.std is None
+        return text + f" A narrow ensemble rounds a curved constraint very slowly: {WIDEN}." * thin
+
+    def _missing_directions(self, seeks_optimum: bool) -> list[str]:
+        flow, (count, size) = self._flow, self._members.shape
+        rank, held = flow.span.frame.rank, flow.rows.every.count - flow.rows.count
+        # Fewer members than directions are a choice, which only someone who wants the optimum needs to hear of.
+        if rank == size or (rank == count - 1 and not seeks_optimum):
+            return []
+        lacking = size - rank - held
+        if held and size <= MOST_UNKNOWNS:
+            with suppress(Exception):
+                tangent = Tangent(flow.problem, flow.start.members[0], flow.span.frame.spread)
+                lacking = len(tangent.axes) - max(rank - flow.rows.count, 0)
+        if lacking <= 0:
+            return []
+        fixed = ~flow.span.varies
+        cure = "add members" if rank == count - 1 else "give the members a spread in each"
+        example = f" There is none in {_named(fixed)}." if fixed.any() and rank < count - 1 else ""
+        return [f"They moved only within their span, which lacks {lacking} direction(s): {cure}, or {WIDEN}.{example}"]
+
+    def _coordinates(self, moves: Array) -> Array | None:
+        """Return the coordinates of moves (n, d), or None if one leaves the span."""
+        frame = self._flow.span.frame
+        x = moves @ self._flow.span.dual_basis()
+        outside, whole = (np.linalg.norm(part / frame.spread, axis=1) for part in (x @ frame.basis - moves, moves))
+        return x if (outside <= _WITHIN * whole).all() else None
+
+    def _has_no_effect(self, unknowns: np.ndarray) -> bool:
+        """Tell whether neither the data nor the constraints depend on some unknowns, now or at the start."""
+        frame = self._flow.span.frame
+        if (
+            frame.rank < min(len(unknowns), len(self._members) - 1) - self._flow.rows.every.count
+            or len(unknowns) > MOST_UNKNOWNS
+        ):
+            return False
+        axes = self._coordinates(np.diag(frame.spread)[unknowns])
+        for point in (self._flow.first, self._last.point):
+            if axes is None or (slopes := point.fit.slopes_along(np.vstack([axes, np.eye(frame.rank)]))) is None:
+                return False
+            for every, along_axes in ((slopes, slopes[:, :, : len(axes)]), (point.normals, point.normals @ axes.T)):
+                if np.abs(along_axes).max(initial=0.0) > _NO_EFFECT * np.abs(every).max(initial=0.0):
+                    return False
+        return True
+
+    def _feasible(self, u: Array) -> Array:
+        """Remove what a mean, a shared multiplier or an unprojected run leaves of A(u)."""
+        flow = self._flow
+        exact = flow.rows.closure.holds_members and self._last.projected and not self.merged
+        if flow.problem.constraints and not exact:
+            # The constraint may be the very thing that ended the run.
+            with suppress(Exception):
+                return projection.project(flow.problem.constraints, u[None], flow.span.frame.spread, retries=0)[0]
+        return u.copy()
+
+    def _distance_to_optimum(self) -> float | None:
+        """Return it in initial spreads; zero if it is negligible, and None if it cannot be told."""
+        flow, u, spread = self._flow, self._members[self._best], self._flow.span.frame.spread
+        if len(u) > MOST_UNKNOWNS:
+            return None
+        # The run is over, and a budget that is spent or a model that fails beside its end must not cost it.
+        with suppress(Exception):
+            tangent = Tangent(flow.problem, u, spread)
+            at = self._known(tangent.axes) or linearized(flow.model, u, tangent.axes, tangent.units)
+            if at is not None:
+                move, standard_errors = tangent.newton_step(at, self._last.multipliers[self._best])
+                return 0.0 if negligible(move, standard_errors, u, spread).all() else float(np.abs(move / spread).max())
+        return None
+
+    def _known(self, axes: Array) -> Linearization | None:
+        """Return the slopes that the run has already, if they cover these axes."""
+        x, fit = self._coordinates(axes), self._last.point.fit
+        if x is None or (slopes := fit.slopes_along(x)) is None:
+            return None
+        first = self._flow.first.fit.slopes_along(x)
+        # A linear model's slopes, which all members share, never flatten.
+        varying = None if first is None or len(first) == 1 else first[self._best]
+        return Linearization(fit.residuals[self._best], slopes[self._best % len(slopes)], varying)
+
+
+def lost_spread(
+    members: Array, error: Array, varies: np.ndarray, converged: bool, at_rest: bool
+) -> tuple[list[str], str]:
+    """Return a warning if an unknown's spread has fallen to its error; or, where that was the aim, a plain remark."""
+    spread = members.std(axis=0)
+    lost = varies & (spread < _SPREAD_MARGIN * error)
+    if not lost.any():
+        return [], ""
+    text = f"The spread of {_named(lost)} has fallen to the error of the run, so it is not accurate."
+    return ([], text) if converged and (at_rest or (spread <= _MERGED * error)[varies].all()) else ([text], "")
+
+
+def _named(unknowns: np.ndarray) -> str:
+    names = [f"u[{i}]" for i in np.flatnonzero(unknowns)]
+    return ", ".join(names[:_MOST_NAMED]) + (
+        f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    )

@@ -1,0 +1,255 @@
+"""Measure a run's error, by running again: ``solve(verify=True)``.
+
+The finer run comes first, with the user's rules, callback and checkpoint. The coarser one then goes to exactly
+its times, so the two are compared at the same t however the first one ended.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .._basics.errors import OutOfBudget
+from .._basics.rounding import ROUNDING, TINY
+from .._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL
+from .._basics.work import Stats, total
+from .._setup.setup import Setup
+from .checkpoint import Checkpoint
+from .error_bounds import ADAPTIVE, FIRST_ORDER, Bounds, bounds, relative_gap, tolerance
+from .outcome import lost_spread
+from .settings import Settings
+from .solution import Solution, identity_of, load, notes_of
+
+#: The ratio of two runs' tolerances, and the least ratio of their local ones at which they are not both at a floor.
+_TIGHTER, _SEPARATED = 100.0, 10.0
+#: IMEX starts from a quarter of its step, so that two coarser runs show the order, and goes down to the second.
+_FIRST_REFINEMENT, _LAST_REFINEMENT = 4.0, 64.0
+#: Halving the step of a first-order scheme divides the difference by two, to within these limits.
+_FIRST_ORDER = 1.6, 2.6
+#: The coarser run takes longer differences, whose truncation error is then five times that of the finer.
+_OTHER_STEPS = 1.5
+#: The share of a budget that the finer run may spend, which leaves enough to check as far as it got.
+_BUDGET_SHARE = 0.5
+_ENDED = ("finished", "immobile", "discrepancy", "steady", "event")
+
+Runner = Callable[[Setup, Settings, float, Stats | None], Solution]
+
+
+class _OutOfMeans(Exception):
+    """The budget does not cover the check."""
+
+
+class Verification:
+    """The runs of one verified call."""
+
+    def __init__(
+        self, make_setup: Callable[..., Setup], run: Runner, setup: Setup, settings: Settings, started: float
+    ) -> None:
+        self._make_setup, self._run, self._settings, self._started = make_setup, run, settings, started
+        self._start, self._span = setup.start.members, setup.span
+        self._adaptive, (self._rtol, self._atol) = settings.stepper.adaptive, settings.request
+        self._finest = self._rtol / SMALLEST_RTOL if self._adaptive else _LAST_REFINEMENT
+        self._path = None if settings.checkpoint is None else settings.checkpoint.path
+        #: The runs by their refinement; the model runs of this call; and the work that the latest run does not count.
+        self._known: dict[float, Solution] = {}
+        self._spent, self._checks = setup.model.stats.forward_evaluations, Stats()
+
+    def result(self) -> Solution:
+        refinement = self._saved_refinement() or min(_TIGHTER if self._adaptive else _FIRST_REFINEMENT, self._finest)
+        fine = self._fine(refinement, None)
+        if fine.error is not None:
+            return fine
+        if not fine.success and self._adaptive and refinement > 1:
+            # The run that was asked for may well succeed, and a still coarser one can check it.
+            self._finest = refinement = 1.0
+            with suppress(_OutOfMeans):
+                fine = self._fine(refinement, fine)
+        while fine.success:
+            judged, improvable = self._judge(fine, refinement)
+            refinement = min(refinement * (_TIGHTER if self._adaptive else 2), self._finest)
+            if not improvable or refinement == fine.options["refinement"] or fine.status not in _ENDED:
+                return self._kept(judged)
+            try:
+                finer = self._fine(refinement, fine)
+            except _OutOfMeans:
+                return self._kept(judged)
+            if not finer.success:
+                return self._kept(replace(judged, stats=finer.stats))
+            fine = finer
+        return fine
+
+    def _judge(self, fine: Solution, refinement: float) -> tuple[Solution, bool]:
+        """Return the solution with its bounds, and whether a finer run would do better."""
+        try:
+            found, caveat, improvable = (self._by_tolerance if self._adaptive else self._by_halving)(fine, refinement)
+        except _OutOfMeans:
+            caveat = "The result is not verified: the budget was spent before its check ended."
+            return self._annotated(replace(fine, status="budget"), None, caveat), False
+        except (Exception, KeyboardInterrupt) as error:
+            if isinstance(partial_check := getattr(error, "solution", None), Solution):
+                error.add_note("That was in the run that checks the result; .solution is the result, unverified.")
+                setattr(error, "solution", replace(fine, status=partial_check.status, converged=False))  # noqa: B010
+            raise
+        return self._annotated(fine, found, caveat), improvable
+
+    def _by_tolerance(self, fine: Solution, refinement: float) -> tuple[Bounds | None, str, bool]:
+        coarser = refinement / _TIGHTER
+        coarse, at_floor = self._coarse(fine, coarser), False
+        while coarse.success and not _separated(fine, coarse) and self._rtol / coarser * _SEPARATED <= LARGEST_RTOL:
+            coarser, at_floor = coarser / _SEPARATED, True
+            coarse = self._coarse(fine, coarser)
+        if not coarse.success:
+            return None, f"The result is not verified: the run that should check it ended as {coarse.status}.", True
+        found = bounds(fine, coarse, self._start, ADAPTIVE, self._rtol / refinement)
+        # Without calibration, atol goes to the library, whose unknowns are in units of the initial spread.
+        units = 1.0 if fine.options["calibrate"] else self._span.frame.spread
+        allowed = tolerance(fine, self._rtol, None if self._atol is None else self._atol * units)
+        excess = np.where(found.error > allowed, found.error / np.maximum(allowed, TINY), 0.0)
+        if not excess.any():
+            return found, "", False
+        row, unknown = np.unravel_index(np.argmax(excess), excess.shape)
+        caveat = (
+            f"The tolerance could not be verified: at t = {fine.t[row]:.6g}, the error of u[{unknown}] may reach "
+            f"{found.error[row, unknown]:.1e}, where {allowed[row, unknown]:.1e} is allowed. "
+            "Rounding or noise limits the run."
+        )
+        return found, caveat, not at_floor and bool(((excess > 0) & (_SEPARATED * found.irreducible < allowed)).any())
+
+    def _by_halving(self, fine: Solution, refinement: float) -> tuple[Bounds | None, str, bool]:
+        coarse, coarsest = self._coarse(fine, refinement / 2), self._coarse(fine, refinement / 4, resumable=False)
+        if not coarse.success:
+            return None, f"The result is not verified: the run at twice its step ended as {coarse.status}.", True
+        found, near = bounds(fine, coarse, self._start, FIRST_ORDER, 0.0), relative_gap(fine, coarse, self._start)
+        far = relative_gap(coarse, coarsest, self._start) if coarsest.success else np.inf
+        if max(near, far) == 0 or _FIRST_ORDER[0] * near <= far <= _FIRST_ORDER[1] * near:
+            return found, "", False
+        return (
+            found,
+            "Halving the step does not halve the error yet, so its bound is only a guess. Take shorter steps.",
+            True,
+        )
+
+    def _annotated(self, fine: Solution, found: Bounds | None, caveat: str) -> Solution:
+        alerts, lost, remark = [caveat] if caveat else [], list[str](), ""
+        if found is not None:
+            fine = replace(fine, error=found.error, multiplier_error=found.multiplier_error)
+            if fine.t[-1] > 0 and notes_of(fine).unseen is None:
+                lost, remark = lost_spread(
+                    fine.ensemble[-1], found.error[-1], self._span.varies, fine.converged, fine.status == "steady"
+                )
+        return replace(
+            fine,
+            message=" ".join(filter(None, [fine.message, *alerts, *lost, remark])),
+            warnings=[*fine.warnings, *alerts, *lost],
+            stats=total(fine.stats, self._checks),
+            _notes=replace(notes_of(fine), loud=[*notes_of(fine).loud, *alerts]),
+        )
+
+    def _fine(self, refinement: float, before: Solution | None) -> Solution:
+        """Make the run to return. After the run `before`, it starts afresh and takes over the count of work."""
+        checkpoint = None if self._path is None else Checkpoint(self._path, afresh=before is not None)
+        settings = self._settings.refined(refinement, checkpoint=checkpoint)
+        earlier = None if before is None else total(before.stats, self._checks)
+        solution = self._known[refinement] = self._attempt(settings, _BUDGET_SHARE, earlier, first=before is None)
+        self._checks = Stats()
+        return solution
+
+    def _coarse(self, fine: Solution, refinement: float, resumable: bool = True) -> Solution:
+        known = self._known.get(refinement)
+        if fine.t[-1] == 0 or len(fine.history.t) == 1 or notes_of(fine).unseen is not None:
+            return fine
+        if known is not None and known.success and np.array_equal(known.t, fine.t):
+            return known
+        rules = replace(self._settings.rules, level=None, steady=None, events=())
+        changes = {
+            "t_final": float(fine.t[-1]),
+            "t_eval": fine.t,
+            "rules": rules,
+            "callback": None,
+            "dense_output": False,
+        }
+        checkpoint = self._check_file(fine, refinement) if resumable else None
+        solution = self._attempt(
+            self._settings.refined(refinement, checkpoint=checkpoint, **changes), 1.0, step_share=_OTHER_STEPS
+        )
+        self._known[refinement], self._checks = solution, total(self._checks, solution.stats)
+        if solution.status == "budget":
+            raise _OutOfMeans
+        return solution
+
+    def _attempt(
+        self,
+        settings: Settings,
+        share: float,
+        earlier: Stats | None = None,
+        first: bool = False,
+        step_share: float = 1.0,
+    ) -> Solution:
+        """Run on a share of what is left of the budget. Only the `first` run may exceed it to get started."""
+        rules, now = settings.rules, time.perf_counter()
+        evaluations, seconds = rules.evaluations - self._spent, rules.seconds - (now - self._started)
+        if not first and seconds <= 0:
+            raise _OutOfMeans
+        setup = self._make_setup(step_share=step_share)
+        setup.model.budget = np.inf if first else evaluations
+        limited = replace(settings, rules=replace(rules, evaluations=share * evaluations, seconds=share * seconds))
+        try:
+            solution = self._run(setup, limited, now, earlier)
+        except OutOfBudget:
+            self._checks = total(self._checks, setup.model.stats)
+            raise _OutOfMeans from None
+        finally:
+            self._spent += setup.model.stats.forward_evaluations
+        budgets = {"budget_evaluations": rules.evaluations, "budget_seconds": rules.seconds}
+        return replace(
+            solution, options=solution.options | {name: value for name, value in budgets.items() if value < np.inf}
+        )
+
+    def _saved_refinement(self) -> float | None:
+        saved = load(self._path).options if self._path is not None and self._path.exists() else {}
+        return saved.get("refinement") if saved.get("verify") else None
+
+    def _check_file(self, fine: Solution, refinement: float) -> Checkpoint | None:
+        """Return the coarser run's checkpoint. It is resumed only if it is an earlier part of that very run."""
+        if self._path is None:
+            return None
+        path, resumes = _beside(self._path), False
+        with suppress(OSError, ValueError):
+            saved = load(path)
+            same = saved.options.get("refinement") == refinement and notes_of(saved).unseen is None
+            earlier = fine.t[fine.t < saved.t[-1]]
+            alike = identity_of(saved).get("witnesses", [None])[0] == identity_of(fine)["witnesses"][0]
+            alike &= all(
+                identity_of(saved).get(name) == value
+                for name, value in identity_of(fine).items()
+                if isinstance(value, str)
+            )
+            alike &= all(
+                saved.options.get(name) == fine.options[name] for name in ("method", "rtol", "atol", "inflation")
+            )
+            resumes = same and alike and saved.t[-1] <= fine.t[-1] and np.array_equal(saved.t[:-1], earlier)
+        return Checkpoint(path, afresh=not resumes)
+
+    def _kept(self, solution: Solution) -> Solution:
+        """Once nothing is left to do, the checkpoint holds the verified result, and the check's own file goes."""
+        if self._path is not None and solution.status in _ENDED:
+            Checkpoint(self._path).write(solution)
+            _beside(self._path).unlink(missing_ok=True)
+        return solution
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f"{path.name}.check")
+
+
+def _separated(fine: Solution, coarse: Solution) -> bool:
+    """Two runs that both sit at the floor of the local tolerance agree, and prove nothing."""
+    names = [name for name in ("local_rtol", "final_local_rtol") if name in fine.options and name in coarse.options]
+    return coarse is fine or all(
+        coarse.options[name] >= _SEPARATED * fine.options[name] * (1 - ROUNDING) for name in names
+    )
