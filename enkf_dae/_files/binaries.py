@@ -44,7 +44,7 @@ def read_mat(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
     if b"\0" not in content[:512] and not content.startswith(b"MATLAB"):
         raise ValueError("this is text, not a MAT-file; name it .txt, or save it with save('name.mat', '-v7')")
     with _reading(".mat"):
-        variables = scipy.io.loadmat(io.BytesIO(content))
+        variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
     names = [name for name in variables if not name.startswith("__")]
     return _as_real(variables[_choose_variable(names, key)])
 

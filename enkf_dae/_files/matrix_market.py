@@ -44,7 +44,8 @@ def read_matrix_market(lines: Sequence[str]) -> np.ndarray | sparse.csr_array:
         _refuse_mirrored_entries(entries, symmetry)
     banner = f"%%MatrixMarket matrix {layout} {'pattern' if field == 'pattern' else 'real'} {symmetry}"
     body = [" ".join(row.cells) for row in entries] if field == "pattern" else _plain(entries, len(bounds))
-    matrix = scipy.io.mmread(io.BytesIO("\n".join([banner, " ".join(size.cells), *body, ""]).encode()))
+    content = "\n".join([banner, " ".join(size.cells), *body, ""]).encode()
+    matrix = scipy.io.mmread(io.BytesIO(content), spmatrix=False)
     return sparse.csr_array(matrix, dtype=np.float64) if bounds else np.asarray(matrix, dtype=np.float64)
 
 

@@ -17,6 +17,8 @@ _ROUNDING = 30 * EPS
 _SMALL = 1e-3
 #: A relative error in the members reaches the multipliers enlarged by about this factor, or more.
 _MULTIPLIER_GAIN = 10.0
+#: The margin on the estimate of `_thinness`, which is made from the last state alone.
+_SIDEWAYS = 3.0
 
 
 class Margins(NamedTuple):
@@ -65,7 +67,7 @@ def bounds(fine: Solution, coarse: Solution, start: Array, margins: Margins, lea
     # An unknown that ends at zero has no size, and its relative error says nothing about the others'.
     floored = np.maximum(units, _SMALL * start.std(axis=0)) + TINY
     level = max(margins.shared * float((gaps / floored).max()), least)
-    irreducible = _rounding(fine, start) + moved * 2 * np.array(notes.unseen or 0.0)
+    irreducible = _rounding(fine, start) + _thinness(fine, start) + moved * 2 * np.array(notes.unseen or 0.0)
     error = np.maximum(margins.factor * gaps, moved * level * floored) + irreducible
     forces, sizes = np.abs(fine.multipliers - coarse.multipliers).max(axis=1), np.abs(fine.multipliers).max(axis=1)
     shares = forces / np.maximum(sizes, TINY)
@@ -92,3 +94,12 @@ def tolerance(run: Solution, rtol: float, atol: Array | None) -> Array:
 
 def _rounding(run: Solution, start: Array) -> Array:
     return _ROUNDING * (np.abs(run.ensemble).max(axis=1) + start.std(axis=0))
+
+
+def _thinness(run: Solution, start: Array) -> Array:
+    """Return the error (d,) that both runs share where the ensemble is thin across a constraint.
+
+    A member is brought back onto it along the covariance, so the rounding error of A(u) moves it much further sideways.
+    """
+    width = run.ensemble[-1].std(axis=0) + np.sqrt(run.options["inflation"]) * start.std(axis=0)
+    return _SIDEWAYS * notes_of(run).uncertainty * width

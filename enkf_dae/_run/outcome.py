@@ -55,14 +55,14 @@ class Outcome:
         if at_rest and not self.merged:
             return "The members rest apart, so they do not mark one optimum, and perhaps none: see kkt_residual."
         if not self.merged:
-            text = "The run has not converged: the members have not merged."
+            text = "The run has not converged: the members have not merged yet."
         elif self._distance is None:
             return "The members have merged, but the run has not converged to a point that could be shown optimal."
         else:
             gap = f"about {self._distance:.1g} initial spreads"
             text = f"The run has not converged: the members have merged {gap} from an optimum."
         thin = self._flow.rows.enforced and self._flow.inflation.std is None
-        return text + f" A narrow ensemble rounds a curved constraint very slowly: {WIDEN}." * thin
+        return text + f" If a longer run does not help, the ensemble is too narrow for a curve: {WIDEN}." * thin
 
     def _missing_directions(self, seeks_optimum: bool) -> list[str]:
         flow, (count, size) = self._flow, self._members.shape
@@ -133,7 +133,8 @@ class Outcome:
     def _known(self, axes: Array) -> Linearization | None:
         """Return the slopes that the run has already, if they cover these axes."""
         x, fit = self._coordinates(axes), self._last.point.fit
-        if x is None or (slopes := fit.slopes_along(x)) is None:
+        # Along a curve that was taken as flat, the little that the axes leave the span is what matters.
+        if x is None or len(self._flow.rows.flattened) or (slopes := fit.slopes_along(x)) is None:
             return None
         first = self._flow.first.fit.slopes_along(x)
         # A linear model's slopes, which all members share, never flatten.

@@ -113,10 +113,11 @@ class Verification:
         if not excess.any():
             return found, "", False
         row, unknown = np.unravel_index(np.argmax(excess), excess.shape)
+        at_zero = self._atol is None and np.abs(fine.ensemble[row, :, unknown]).max() <= found.error[row, unknown]
+        cause = "An unknown that ends at zero needs an atol." if at_zero else "Rounding or noise limits the run."
         caveat = (
             f"The tolerance could not be verified: at t = {fine.t[row]:.6g}, the error of u[{unknown}] may reach "
-            f"{found.error[row, unknown]:.1e}, where {allowed[row, unknown]:.1e} is allowed. "
-            "Rounding or noise limits the run."
+            f"{found.error[row, unknown]:.1e}, where {allowed[row, unknown]:.1e} is allowed. {cause}"
         )
         return found, caveat, not at_floor and bool(((excess > 0) & (_SEPARATED * found.irreducible < allowed)).any())
 

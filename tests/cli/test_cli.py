@@ -310,3 +310,15 @@ def test_a_study_takes_a_problem_file_whose_values_options_replace():
 def test_an_option_that_does_not_apply_is_an_error(line, complaint):
     write()
     fail(line, complaint, command=study)
+
+
+@pytest.mark.parametrize(("key", "flag"), [("verify = true\n", ""), ("", " --verify")])
+def test_a_verified_run_prints_and_writes_only_digits_that_hold(no_figures, key, flag):
+    write(PROBLEM + "rtol = 1e-3\n" + key)
+    output = succeed("run problem.toml" + flag)
+    content = read_problem("problem.toml")
+    exact = ek.solve(content.problem, content.ensemble, 100, method="dop853", rtol=1e-11)
+    rows, summary = table("estimate.csv"), json.loads((OUT / "summary.json").read_text())
+    assert (np.abs(rows["mean"] - exact.mean[-1]) <= rows["error"]).all()
+    assert (np.abs(summary["estimate"] - exact.estimate) <= summary["error"]).all()
+    assert re.match(r"Not converged\n  estimate +\[0\.\d{3,5} 0\.\d{3,5}\]\n  error at most", output), output

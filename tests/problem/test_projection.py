@@ -69,3 +69,15 @@ def test_a_large_sparse_problem_needs_no_square_array():
     members = ek.solve(problem, problem.project(rng.standard_normal((4, size))), 1).ensemble[-1]
     np.testing.assert_allclose((members**2).mean(axis=1), 2, rtol=1e-13)
     np.testing.assert_allclose(members.mean(axis=1), 0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("slack", "spread"), [(1.0, 0.1), (0.0, 0.01), (0.0, 0.0)])
+def test_squared_slacks_do_not_catch_the_projection(slack, spread):
+    """The inequalities x·y ≥ 1, x + y² ≥ 0 and x ≤ ½, of Hock and Schittkowski's problem 15, and its start."""
+
+    def rows(u):
+        return np.array([1 - u[0] * u[1], -u[0] - u[1] ** 2, u[0] - 0.5]) + u[2:] ** 2
+
+    problem = ek.Problem(np.eye(5), np.zeros(5), noise_std=1, constraint=ek.NonlinearEquality(rows))
+    members = problem.project(np.random.default_rng(0).normal([-2, 1, slack, slack, slack], spread, (6, 5)))
+    assert np.abs([rows(u) for u in members]).max() < 1e-10
