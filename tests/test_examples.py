@@ -80,3 +80,8 @@ def test_the_page_on_comparing_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = blocks_of("docs/comparing.md")
     assert result["spectrum"].summary["stiffness"] > 100 and len(list(tmp_path.glob("*.png"))) == 4
+
+
+@pytest.mark.ida
+def test_the_page_on_accuracy():
+    np.testing.assert_allclose(blocks_of("docs/accuracy.md")["solution"].estimate, [0.6, 0.8], atol=1e-7)

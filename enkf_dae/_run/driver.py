@@ -105,7 +105,6 @@ class Run:
         """Take a step from the integrator, and tell whether it should go on."""
         if not (step.t > self._last.t * _ADVANCE or step.t == self._settings.t_final):
             raise StepFailure("the step fell to the rounding error of time.")
-        self._flow.stats.steps += 1
         x, multipliers = step.state
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
@@ -116,6 +115,7 @@ class Run:
         if settled:
             seen = settle(step.t if crossing is None else crossing.t)
         self._keep(step, seen)
+        self._flow.stats.steps += 1
         self._last, self._state, self._settled = seen, step.state, settled
         self._advance_bar(seen.t, seen.row.misfit)
         self._ending = self._reason_to_stop(seen, crossing)

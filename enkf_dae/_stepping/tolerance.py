@@ -26,9 +26,13 @@ _NEWS = 3
 _CANDIDATES, _LOOK = 32, 0.25
 #: The scale may lag behind theirs by this factor, and then gets ahead by as much. It follows none below the second.
 _LAG, _LEAST_NEED = 2.0, 2e-3
+#: With a model's gradients from differences, a lower need than this would only make the integrator follow their noise.
+_DIFFERENCED_NEED = 3e-2
 #: A multistep method takes about 1.6 rtol^(-1/6) steps in a unit of log time. Where it takes these multiples, the
 #: flow is turning fast and amplifies errors, and more steps add to them, so the tolerance is lowered.
 _BUSY, _BUSIER = 3.0, 6.0
+#: It spends about this many steps on getting started, which say nothing about the flow.
+_RAMP = 20
 #: This many steps in a unit of log time are a crawl. Below this tolerance the cause is the noise of rounding or of
 #: differences, and the tolerance is raised by this factor; above it, the model is at fault.
 _CRAWL, _NOISE_CEILING, _RAISE = 1500, 1e-10, 30.0
@@ -104,19 +108,20 @@ class Calibrated(Schedule):
         self._atol = None if atol is None else self._wanted / rtol * flow.span.tolerances(atol)
         self._extra = self._needed = 1.0
         self._lowered_at, self._lowered_share, self._looked_at = -np.inf, 0.0, -np.inf
-        self._mark, self._busy = (-np.inf, 0), _BUSY
+        self._mark, self._busy = (-np.inf, flow.stats.steps), _BUSY
 
     def local(self, point: Point) -> tuple[float, Array]:
         self.scale = min(self.scale, self._scale_at(point))
         rtol, units = self._local(), self._units
         atol = rtol * units if self._atol is None else np.maximum(self._atol * self._extra, self._floor * units)
         self._note_shortfall()
+        self._mark = self._mark[0], self._mark[1] + _RAMP
         return max(rtol, self._traits.least_rtol), atol
 
     def needs_restart(self, t: float, point: Point, drift_share: float) -> bool:
         now, steps = self._clock.of(t), self._flow.stats.steps
         if now > self._mark[0] + 1:
-            self._mark = now, steps
+            self._mark = now, max(steps, self._mark[1])
         taken, local = steps - self._mark[1], self._local()
         if self._paced and self._traits.implicit and taken > _CRAWL and local < _NOISE_CEILING:
             self._floor, self._mark, self.noisy = _RAISE * local, (now, steps), True
@@ -169,4 +174,5 @@ class Calibrated(Schedule):
         ]
         deviations = point.covariance.deviations @ (frame.basis[:, nearest] / frame.spread[nearest])
         sizes = means[nearest] + np.abs(deviations).max(axis=0)
-        return max(float(sizes.min(initial=1.0)), _LEAST_NEED)
+        least = _DIFFERENCED_NEED if self._flow.data.runs_per_member > 1 else _LEAST_NEED
+        return max(float(sizes.min(initial=1.0)), least)

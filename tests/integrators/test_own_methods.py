@@ -201,7 +201,9 @@ def test_a_subclass_keeps_its_own_step_limit_and_cannot_lose_the_tolerance():
             super().__init__(fun, t0, y0, t_bound)
 
     solution = ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Forwarding, rtol=1e-10)
-    assert solution.stats.steps > 200 and relative_error(solution.ensemble[-1], EXACT[-1]) < 1e-10
+    assert ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Forwarding).stats.steps > 100
+    assert ek.solve(PROBLEM, ENSEMBLE, 1.0, method="rk45").stats.steps < 50
+    assert relative_error(solution.ensemble[-1], EXACT[-1]) < 1e-10
     with pytest.raises(ValueError, match="must pass the tolerances on"):
         ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Dropping)
     assert "no control" in ek.solve(PROBLEM, ENSEMBLE, 1.0, method=Closed).message

@@ -28,14 +28,15 @@ def test_the_matrix_holds_every_method():
 
 @pytest.mark.parametrize("method", ADAPTIVE)
 def test_a_stiff_run_counts_the_linear_algebra_that_its_method_does(method):
-    stats = ek.solve(CIRCLE.problem, CIRCLE.ensemble, 30, method=method, inflation=1.0, rtol=1e-4).stats
-    dense = method not in EXPLICIT + KRYLOV
+    solution = ek.solve(CIRCLE.problem, CIRCLE.ensemble, 30, method=method, inflation=1.0, rtol=1e-4)
+    stats, dense = solution.stats, method not in EXPLICIT + KRYLOV
     assert (stats.jacobians > 0, stats.jacobian_products > 0) == (dense, method in KRYLOV)
     if method == "assimulo-cvode":
         assert stats.factorizations is None
     else:
         assert stats.factorizations == 0 if method in EXPLICIT else stats.factorizations >= max(stats.jacobians - 1, 1)
-    assert method in EXPLICIT or stats.residuals < 15 * stats.steps < 6000
+    assert stats.residuals < 15 * stats.steps or method in EXPLICIT
+    assert np.count_nonzero(solution.history.t > 15) <= 30
 
 
 @pytest.mark.parametrize("kind", [integrate.RK45, integrate.Radau, integrate.BDF])

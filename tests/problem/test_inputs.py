@@ -90,8 +90,6 @@ def test_a_bad_constraint_method_or_rule_is_named(make, message):
         ({"ensemble": ENSEMBLE.T}, "transposed: pass ensemble.T"),
         ({"ensemble": ENSEMBLE[0]}, r"ensemble must have shape \(J, d\)"),
         ({"ensemble": ENSEMBLE[:1]}, "at least two"),
-        ({"ensemble": np.tile(ENSEMBLE[0], (5, 1))}, "identical"),
-        ({"ensemble": ENSEMBLE[0] * (1 + 2e-16 * np.arange(5)[:, None])}, "identical"),
         ({"ensemble": poisoned(ENSEMBLE)}, r"ensemble\[0, 1\] is nan"),
         ({"ensemble": small.SAMPLES}, r"not feasible: member 0.*problem\.project"),
         ({"ensemble": ENSEMBLE * (1 + 1e-4)}, "not feasible"),
@@ -122,6 +120,14 @@ def test_a_bad_call_is_named_before_the_model_runs(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ek.solve(**({"problem": problem, "ensemble": ENSEMBLE, "t_final": 1.0} | change))
     assert not model.seen
+
+
+@pytest.mark.parametrize("rounding", [0, 2e-16])
+def test_identical_members_are_refused_once_one_gradient_shows_that_they_are_no_optimum(rounding):
+    model = small.Counted(small.model)
+    with pytest.raises(ValueError, match="identical"):
+        ek.solve(small.setup(model)[0], ENSEMBLE[0] * (1 + rounding * np.arange(5)[:, None]), 1.0)
+    assert len(model.seen) <= 1 + 4 * len(ENSEMBLE[0])
 
 
 def wrong_entry(function):

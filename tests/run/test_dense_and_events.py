@@ -88,7 +88,7 @@ def test_an_event_is_located_where_the_reference_has_it(method):
 
 
 @pytest.mark.parametrize(("direction", "expected"), [(0, 1.25), (-1, 1.25), (1, 1.5)])
-@pytest.mark.parametrize("method", ["dop853", "imex"])
+@pytest.mark.parametrize("method", ["dop853", ek.IMEX(dt=1.0)])
 def test_an_event_has_a_direction_and_two_changes_in_one_step_are_seen(method, direction, expected):
     event = ek.Event(lambda t, members: (t - 1.25) * (t - 1.5), direction)
     assert not any(event.fun(t, None) < 0 for t in solve(method=method).history.t)

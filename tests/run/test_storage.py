@@ -32,7 +32,7 @@ def solution():
 
 def arrays_of(solution):
     groups = {"": solution, "history_": solution.history, "prediction_": solution.prediction}
-    pairs = ((prefix + name, value) for prefix, group in groups.items() for name, value in vars(group).items())
+    pairs = ((key + name.lstrip("_"), value) for key, group in groups.items() for name, value in vars(group).items())
     return {name: value for name, value in pairs if isinstance(value, np.ndarray)}
 
 
