@@ -57,7 +57,7 @@ def test_the_readme_example_finds_the_nearest_point_of_the_circle():
 def test_the_walk_through_recovers_its_parameters():
     result = blocks_of("docs/own-problem.md")
     assert result["solution"].status == "steady"
-    np.testing.assert_allclose(result["estimate"], result["truth"], rtol=0.05)
+    np.testing.assert_allclose(result["solution"].estimate, result["truth"], rtol=0.05)
 
 
 def test_a_stepper_of_ones_own_is_scored_and_shows_second_order():

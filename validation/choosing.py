@@ -1,6 +1,6 @@
-"""Measure the table and redraw the diagrams of docs/choosing.md.
+"""Measure the tables and redraw the diagrams of docs/choosing.md.
 
-Run ``python validation/choosing.py`` on an idle machine. It prints the table as Markdown.
+Run ``python validation/choosing.py`` on an idle machine. It prints the tables as Markdown.
 """
 
 from __future__ import annotations
@@ -19,7 +19,9 @@ from enkf_dae import plots
 from enkf_dae.studies import Report, work_precision
 
 FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures"
-METHODS = ["ida", "dop853", "imex", "assimulo-ida", "radau5"]
+DRAWN = ["ida", "dop853", "imex", "cvode", "lsoda", "radau5"]
+WITH_ASSIMULO = ["radau5", "assimulo-ida", "assimulo-cvode", "odassl", "glimda", "rodasode", "radau5ode", "lsodar"]
+EVERY = ["ida", "dop853", "imex", "cvode", "rk45", "radau", "bdf", "lsoda", *WITH_ASSIMULO]
 FORMULATIONS = ["index1", "unstabilized", "index2", "ggl"]
 RTOLS, TABLE_RTOL = [1e-4, 1e-6, 1e-8], 1e-6
 NOISE, MAX_SECONDS = 0.01, 5.0
@@ -31,7 +33,7 @@ def study(members: int, dimension: int, t_final: float, *, hidden: bool = False,
     problem = setup.problem
     if hidden:
         problem = ek.Problem(problem.forward.dot, problem.data, noise_std=NOISE, constraint=problem.constraints)
-    options = {"methods": METHODS, "max_seconds": MAX_SECONDS} | options
+    options = {"methods": DRAWN, "max_seconds": MAX_SECONDS} | options
     return work_precision(problem, setup.ensemble, t_final, **options)
 
 
@@ -63,33 +65,31 @@ def draw_formulations(report: Report, path: Path) -> None:
     save(figure, path, 4)
 
 
-def table_rows(flow: str, report: Report) -> list[list[str]]:
-    runs = [run for run in report["runs"] if run["rtol"] == TABLE_RTOL or run["step_factor"] == 1]
-    return [[flow, f"`{run['method']}`", *cells(run)] for run in runs]
-
-
-def cells(run: dict[str, Any]) -> list[str]:
+def cells(run: dict[str, Any], *counts: str) -> list[str]:
+    """Return the local tolerance, the errors in the state and the multipliers, the `counts`, and the time."""
     if run["status"] != "finished":
         reached = "" if run["t_reached"] is None else f" at t = {run['t_reached']:.2g}"
-        return [run["status"] + reached, *[""] * 6]
+        return ["", run["status"] + reached, *[""] * (2 + len(counts))]
     unresolved = (run["unresolved"] or "").split()
     errors = [f"{run[name]:.0e}" + "?" * (name in unresolved) for name in ("state_error_path", "multiplier_error_path")]
-    counts = [f"{run[name]:,}" for name in ("steps", "residuals", "forward_evaluations")]
-    return [*errors, f"{run['drift_path']:.0e}", *counts, f"{run['seconds']:.2g}"]
+    local = "" if run["local_rtol"] is None else f"{run['local_rtol']:.0e} to {run['final_local_rtol']:.0e}"
+    return [local, *errors, *(f"{run[name]:,}" for name in counts), f"{run['seconds']:.2g}"]
 
 
-def print_table(reports: dict[str, Report]) -> None:
-    header = ["Case", "Method", "State", "Multipliers", "Drift", "Steps", "Residuals", "Model runs", "Seconds"]
-    rows = [row for flow, report in reports.items() for row in table_rows(flow, report)]
+def print_table(title: str, reports: dict[str, Report], **counts: str) -> None:
+    header = ["Method", "Local rtol", "State", "Multipliers", *counts.values(), "Seconds"]
+    rows = [
+        [f"{case} `{run['method']}`".strip(), *cells(run, *counts)]
+        for case, report in reports.items()
+        for run in report["runs"]
+    ]
+    print(f"### {title}\n")
     for row in [header, ["---"] * len(header), *rows]:
         print(f"| {' | '.join(row)} |")
-    print("\nThe references, with their estimated state errors along the path:\n")
-    for flow, report in reports.items():
-        facts = report.summary
-        print(
-            f"- {flow}: `{facts['reference']}`, checked by `{facts['reference_checked_by']}`, "
-            f"{facts['reference_state_error_path']:.0e}."
-        )
+    facts = [report.summary for report in reports.values()]
+    pairs = dict.fromkeys(f"`{fact['reference']}`, checked by `{fact['reference_checked_by']}`" for fact in facts)
+    error = max(fact["reference_state_error_path"] for fact in facts)
+    print(f"\nThe reference is {' or '.join(pairs)} to {error:.0e}.\n", flush=True)
 
 
 def main() -> None:
@@ -98,19 +98,22 @@ def main() -> None:
     folder = parser.parse_args().figures
     folder.mkdir(parents=True, exist_ok=True)
     matplotlib.use("agg")
+    stiff, once = {"inflation": 0.1, "reference_rtol": 1e-10}, {"rtols": TABLE_RTOL, "step_factors": 1}
+    work = {"steps": "Steps", "residuals": "Residuals"}
     with threadpool_limits(1):
-        reports = {
-            "Plain": study(6, 16, 10.0, rtols=RTOLS),
-            "Stiff": study(6, 16, 30.0, inflation=0.1, rtols=RTOLS, step_factors=1, reference_rtol=1e-10),
-            "Callable": study(6, 16, 10.0, hidden=True, methods=["ida", "dop853"], rtols=TABLE_RTOL),
-            "Large": study(160, 256, 10.0, rtols=TABLE_RTOL, step_factors=1, reference_rtol=1e-8),
-        }
+        draw_diagram(study(6, 16, 10.0, rtols=RTOLS), folder / "choosing-plain.png")
+        draw_diagram(study(6, 16, 30.0, rtols=RTOLS, step_factors=1, **stiff), folder / "choosing-stiff.png")
+        for title, t_final, options in (("Plain", 10.0, {}), ("Stiff", 30.0, stiff)):
+            report = study(6, 16, t_final, methods=EVERY, **once, **options)
+            print_table(title, {"": report}, **work, jacobians="Jacobians")
         forms = {name: ek.IDA(formulation=name) for name in FORMULATIONS}
-        formulations = study(6, 16, 1e4, methods=forms, rtols=TABLE_RTOL, repeats=1)
-    draw_diagram(reports["Plain"], folder / "choosing-plain.png")
-    draw_diagram(reports["Stiff"], folder / "choosing-stiff.png")
-    draw_formulations(formulations, folder / "choosing-formulations.png")
-    print_table(reports | {"Long": formulations})
+        others = {
+            "Callable:": study(6, 16, 10.0, hidden=True, methods=["ida", "dop853", "radau5"], rtols=TABLE_RTOL),
+            "Large:": study(160, 256, 10.0, reference_rtol=1e-8, **once),
+            "Long:": study(6, 16, 1e4, methods=forms, rtols=TABLE_RTOL),
+        }
+        print_table("Other cases", others, **work, forward_evaluations="Model runs")
+    draw_formulations(others["Long:"], folder / "choosing-formulations.png")
 
 
 if __name__ == "__main__":
