@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._basics.algebra import upper_factor
 from .._basics.checks import Array
 from .._basics.rounding import CLEAR, EPS, ROUNDING, TINY
 from .._space.frame import Frame
@@ -20,7 +21,7 @@ from .problem import Problem
 from .rows import Stack
 
 #: A negligible move, as a share of the initial spread or of the unknown's size; and in standard errors.
-_SHARE, _STANDARD_ERRORS = 3e-5, 1e-3
+_SHARE, STANDARD_ERRORS = 3e-5, 1e-3
 #: A slope that has fallen to this share of its size at the start is zero, as it is where a residual has its minimum.
 _FLATTENED = 1e-6
 #: Unit normals with a smaller singular value repeat each other, to the accuracy of differences.
@@ -42,7 +43,7 @@ class Linearization(NamedTuple):
 def negligible(moves: Array, standard_errors: float, u: Array, spread: Array) -> np.ndarray:
     """Tell for each unknown whether a move (d,) from u is negligible."""
     moves, size = np.abs(moves), np.abs(u)
-    votes = (moves <= _SHARE * spread).astype(int) + (moves <= _SHARE * size) + (standard_errors <= _STANDARD_ERRORS)
+    votes = (moves <= _SHARE * spread).astype(int) + (moves <= _SHARE * size) + (standard_errors <= STANDARD_ERRORS)
     return np.asarray((votes >= 2) | (moves <= ROUNDING * size))
 
 
@@ -76,14 +77,21 @@ class Tangent:
 
     def newton_step(self, at: Linearization, multipliers: Array) -> tuple[Array, float]:
         """Return the move (d,) to the nearest KKT point, and its length in standard errors. `at` is along `axes`."""
-        sizes, vectors = np.linalg.eigh(at.slopes.T @ at.slopes + self._bending(multipliers))
-        gradient, misfit = at.residual @ at.slopes @ vectors, np.linalg.norm(at.residual)
-        steepest = np.linalg.norm(at.slopes)
-        noise = CLEAR * EPS * steepest * (misfit + steepest)
+        # The slopes' own axes come first, since forming their Gram matrix would lose the weak ones to rounding.
+        axes = np.linalg.svd(upper_factor(at.slopes))[2].T if at.slopes.size else np.eye(len(self.axes))
+        slopes, misfit = at.slopes @ axes, np.linalg.norm(at.residual)
+        noise = CLEAR * EPS * np.linalg.norm(slopes) * misfit
         if at.first_slopes is not None:
-            noise = noise + _FLATTENED * misfit * np.linalg.norm(at.first_slopes @ vectors, axis=0)
-        step = np.where(np.abs(gradient) <= noise, 0.0, -gradient / np.maximum(np.abs(sizes), TINY))
-        return self.correction + vectors @ step @ self.axes, float(np.sqrt(np.abs(gradient * step).sum()))
+            noise = noise + _FLATTENED * misfit * np.linalg.norm(at.first_slopes @ axes, axis=0)
+        gradient = at.residual @ slopes
+        gradient = np.where(np.abs(gradient) <= noise, 0.0, gradient)
+        hessian = slopes.T @ slopes + axes.T @ self._bending(multipliers) @ axes
+        scales = np.sqrt(np.maximum(np.abs(hessian.diagonal()), EPS * np.abs(hessian).max(axis=1, initial=TINY)))
+        sizes, vectors = np.linalg.eigh(hessian / scales / scales[:, None])
+        gradient = gradient / scales @ vectors
+        step = -gradient / np.maximum(np.abs(sizes), EPS)
+        move = axes @ (vectors @ step / scales) @ self.axes
+        return self.correction + move, float(np.sqrt(np.abs(gradient * step).sum()))
 
     def _bending(self, multipliers: Array) -> Array:
         """Return the constraints' part of the Lagrangian's Hessian."""

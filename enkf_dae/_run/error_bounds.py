@@ -60,15 +60,18 @@ def relative_gap(fine: Solution, coarse: Solution, start: Array) -> float:
     return float((gaps / np.maximum(yardsticks(fine, start), TINY)).max(initial=0.0))
 
 
-def bounds(fine: Solution, coarse: Solution, start: Array, margins: Margins, least: float) -> Bounds:
-    """Return bounds on the errors of `fine`. They are at least `least` yardsticks, in case both runs were lucky."""
+def bounds(
+    fine: Solution, coarse: Solution, start: Array, margins: Margins, rtol: float = 0.0, atol: Array | float = 0.0
+) -> Bounds:
+    """Return bounds on the errors of `fine`. They are at least its own tolerances, in case both runs were lucky."""
     notes, moved = notes_of(fine), (fine.t > 0)[:, None]
     gaps, units = np.abs(fine.ensemble - coarse.ensemble).max(axis=1), yardsticks(fine, start)
     # An unknown that ends at zero has no size, and its relative error says nothing about the others'.
     floored = np.maximum(units, _SMALL * start.std(axis=0)) + TINY
-    level = max(margins.shared * float((gaps / floored).max()), least)
+    level = max(margins.shared * float((gaps / floored).max()), rtol)
+    least = rtol + (atol / floored).max(axis=1, keepdims=True)
     irreducible = _rounding(fine, start) + _thinness(fine, start) + moved * 2 * np.array(notes.unseen or 0.0)
-    error = np.maximum(margins.factor * gaps, moved * level * floored) + irreducible
+    error = np.maximum(margins.factor * gaps, moved * np.maximum(level * floored, atol)) + irreducible
     forces, sizes = np.abs(fine.multipliers - coarse.multipliers).max(axis=1), np.abs(fine.multipliers).max(axis=1)
     shares = forces / np.maximum(sizes, TINY)
     share = np.maximum(margins.shared * np.minimum(shares, 1.0).max(initial=0.0), _MULTIPLIER_GAIN * least) * moved

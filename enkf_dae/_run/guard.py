@@ -67,7 +67,7 @@ class Guard:
                 "degenerate",
                 f"At t = {t:.6g}, {rows.every.describe(broken)} no longer holds. At the start it was redundant or "
                 "had no slope within the ensemble's span, so it got no multiplier. Spread the ensemble more "
-                f"widely, or write the constraint so that its gradient does not vanish on it. "
+                "widely, or write the constraint so that its gradient does not vanish on it. "
                 f"If it is curved, {WIDEN}.",
             )
         if rows.enforced and not self._perturbed:

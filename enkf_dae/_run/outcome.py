@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._basics.checks import Array
+from .._basics.rounding import CLEAR, ROUNDING
 from .._flow.flow import Flow
 from .._problem import projection
 from .._problem.convergence import MOST_UNKNOWNS, Linearization, Tangent, linearized, negligible
@@ -14,8 +15,11 @@ from .record import Snapshot
 
 #: A direction lies in the span if no more than this share of it is left outside.
 _WITHIN = 1e-6
-#: An unknown has no effect if its slopes are this share of the largest, which is the noise of differences.
-_NO_EFFECT = 1e-9
+#: An unknown has no effect if its slopes are this share of the largest, which is the noise of differences, and
+#: if its whole spread changes the fit by no more than this many standard errors.
+_NO_EFFECT, _UNSEEN = 1e-9, 1e-6
+#: However close they started, members have not merged before their distance has fallen to this share.
+_DRAWN_IN = 1e-2
 #: A spread within this many errors of zero has one digit at best; below the second, the members are one point.
 _SPREAD_MARGIN, _MERGED = 10.0, 1e-3
 _MOST_NAMED = 4
@@ -37,7 +41,9 @@ class Outcome:
         residuals, mean = last.point.fit.residuals, members.mean(axis=0)
         self._best = int(np.argmin(np.vecdot(residuals, residuals)))
         scatter = np.linalg.norm(residuals - residuals.mean(axis=0), axis=1).max()
-        apart = ~negligible(np.abs(members - mean).max(axis=0), scatter, mean, flow.span.frame.spread)
+        gaps, spread = np.abs(members - mean).max(axis=0), flow.span.frame.spread
+        drawn_in = gaps <= np.maximum(_DRAWN_IN * spread, CLEAR * ROUNDING * np.abs(mean))
+        apart = ~(drawn_in & negligible(gaps, scatter, mean, spread))
         self._idle = apart if apart.any() and not apart.all() and self._has_no_effect(apart) else np.zeros_like(apart)
         self.merged = not (apart & ~self._idle).any()
         self.estimate = self._feasible(mean if self.merged else members[self._best])
@@ -47,7 +53,7 @@ class Outcome:
     def caveats(self, seeks_optimum: bool, at_rest: bool) -> list[str]:
         """Return sentences on why the estimate may not be the answer."""
         if self.converged:
-            idle = f"Nothing depends on {_named(self._idle)}, so the estimate is arbitrary there."
+            idle = f"Nothing depends on {_named(self._idle)} here: it is arbitrary, or on a plateau of the model."
             return [idle] if self._idle.any() else []
         return [*([self._not_converged(at_rest)] if seeks_optimum else []), *self._missing_directions(seeks_optimum)]
 
@@ -100,6 +106,8 @@ class Outcome:
         axes = self._coordinates(np.diag(frame.spread)[unknowns])
         for point in (self._flow.first, self._last.point):
             if axes is None or (slopes := point.fit.slopes_along(np.vstack([axes, np.eye(frame.rank)]))) is None:
+                return False
+            if np.abs(slopes[:, :, : len(axes)]).max(initial=0.0) > _UNSEEN:
                 return False
             for every, along_axes in ((slopes, slopes[:, :, : len(axes)]), (point.normals, point.normals @ axes.T)):
                 if np.abs(along_axes).max(initial=0.0) > _NO_EFFECT * np.abs(every).max(initial=0.0):

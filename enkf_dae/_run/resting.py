@@ -11,7 +11,7 @@ from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import ROUNDING
 from .._flow.flow import Flow
-from .._problem.convergence import MOST_UNKNOWNS, Linearization, Tangent, linearized, negligible
+from .._problem.convergence import MOST_UNKNOWNS, STANDARD_ERRORS, Linearization, Tangent, linearized, negligible
 from .._setup.setup import Setup
 from .health import multiplier_uncertainty
 
@@ -61,6 +61,8 @@ def _optimum(setup: Setup) -> tuple[Array, Array, Array] | None:
             move, standard_errors = tangent.newton_step(along, multipliers)
             standard_errors += np.linalg.norm((members - u) / tangent.units @ whole.slopes.T, axis=1).max()
             distance = np.abs(move) + spread
-            if negligible(distance, standard_errors, u, yardstick).all():
+            # An unknown that looks like zero may only have small units, which the data alone can tell.
+            fits = standard_errors <= STANDARD_ERRORS or not zero.any()
+            if fits and negligible(distance, standard_errors, u, yardstick).all():
                 return multipliers, distance, size
     return None

@@ -100,15 +100,20 @@ class Verification:
     def _by_tolerance(self, fine: Solution, refinement: float) -> tuple[Bounds | None, str, bool]:
         coarser = refinement / _TIGHTER
         coarse, at_floor = self._coarse(fine, coarser), False
-        while coarse.success and not _separated(fine, coarse) and self._rtol / coarser * _SEPARATED <= LARGEST_RTOL:
+        while (
+            coarse.success and not self._separated(fine, coarse) and self._rtol / coarser * _SEPARATED <= LARGEST_RTOL
+        ):
             coarser, at_floor = coarser / _SEPARATED, True
             coarse = self._coarse(fine, coarser)
         if not coarse.success:
             return None, f"The result is not verified: the run that should check it ended as {coarse.status}.", True
-        found = bounds(fine, coarse, self._start, ADAPTIVE, self._rtol / refinement)
+        if not self._separated(fine, coarse):
+            return None, "The result is not verified: no looser tolerance changed the run. Tighten rtol or atol.", True
         # Without calibration, atol goes to the library, whose unknowns are in units of the initial spread.
         units = 1.0 if fine.options["calibrate"] else self._span.frame.spread
-        allowed = tolerance(fine, self._rtol, None if self._atol is None else self._atol * units)
+        atol = None if self._atol is None else self._atol * units
+        own = self._rtol / refinement, 0.0 if atol is None else atol / refinement
+        found, allowed = bounds(fine, coarse, self._start, ADAPTIVE, *own), tolerance(fine, self._rtol, atol)
         excess = np.where(found.error > allowed, found.error / np.maximum(allowed, TINY), 0.0)
         if not excess.any():
             return found, "", False
@@ -121,13 +126,25 @@ class Verification:
         )
         return found, caveat, not at_floor and bool(((excess > 0) & (_SEPARATED * found.irreducible < allowed)).any())
 
+    def _separated(self, fine: Solution, coarse: Solution) -> bool:
+        """Two runs that were held to the same local tolerance, as at its floor, agree and prove nothing."""
+        kinds = ["rtol"] if self._atol is None else ["rtol", "atol"]
+        names = {f"{when}_{kind}" for when in ("local", "final_local") for kind in kinds}
+        return coarse is fine or all(
+            coarse.options[name] >= _SEPARATED * fine.options[name] * (1 - ROUNDING)
+            for name in names & fine.options.keys() & coarse.options.keys()
+        )
+
     def _by_halving(self, fine: Solution, refinement: float) -> tuple[Bounds | None, str, bool]:
         coarse, coarsest = self._coarse(fine, refinement / 2), self._coarse(fine, refinement / 4, resumable=False)
         if not coarse.success:
             return None, f"The result is not verified: the run at twice its step ended as {coarse.status}.", True
-        found, near = bounds(fine, coarse, self._start, FIRST_ORDER, 0.0), relative_gap(fine, coarse, self._start)
+        found, near = bounds(fine, coarse, self._start, FIRST_ORDER), relative_gap(fine, coarse, self._start)
         far = relative_gap(coarse, coarsest, self._start) if coarsest.success else np.inf
-        if max(near, far) == 0 or _FIRST_ORDER[0] * near <= far <= _FIRST_ORDER[1] * near:
+        # Steps that lost their root were halved already, so runs can agree because they took the same ones.
+        steps = np.array([len(run.history.t) - 1 for run in (fine, coarse, coarsest)])
+        refined = coarse is fine or (steps[:-1] >= _FIRST_ORDER[0] * steps[1:]).all()
+        if refined and _FIRST_ORDER[0] * near <= far <= _FIRST_ORDER[1] * near:
             return found, "", False
         return (
             found,
@@ -246,11 +263,3 @@ class Verification:
 
 def _beside(path: Path) -> Path:
     return path.with_name(f"{path.name}.check")
-
-
-def _separated(fine: Solution, coarse: Solution) -> bool:
-    """Two runs that both sit at the floor of the local tolerance agree, and prove nothing."""
-    names = [name for name in ("local_rtol", "final_local_rtol") if name in fine.options and name in coarse.options]
-    return coarse is fine or all(
-        coarse.options[name] >= _SEPARATED * fine.options[name] * (1 - ROUNDING) for name in names
-    )

@@ -68,6 +68,11 @@ class IMEX(Method):
 class IMEXStepper(Stepper):
     method: IMEX
 
+    def __init__(self, method: IMEX, parts: float = 1.0) -> None:
+        """A run takes at least `parts` steps, so that refining changes even one that is shorter than a step."""
+        super().__init__(method)
+        self._parts = parts
+
     def check(self, setup: Setup) -> None:
         if setup.closure.frozen:
             raise ValueError("Method 'imex' solves for the multipliers, so they cannot be frozen; use 'dop853'.")
@@ -78,12 +83,12 @@ class IMEXStepper(Stepper):
             option: getattr(self.method, option) / factor,
             "max_steps": math.ceil(self.method.max_steps * factor),
         }
-        return IMEXStepper(with_options(self.method, **changes)), request
+        return IMEXStepper(with_options(self.method, **changes), factor), request
 
     def march(self, leg: Leg, observer: Observer) -> None:
         t, point = leg.t, leg.point
         while True:
-            remaining, wanted = leg.t_final - t, self._step_size(point)
+            remaining, wanted = leg.t_final - t, min(self._step_size(point), leg.t_final / self._parts)
             dt, new, multipliers = _advance(
                 leg.flow, point, remaining if remaining < wanted * _LAST_STEP else wanted, observer
             )

@@ -72,10 +72,37 @@ def test_a_missing_direction_is_named_and_the_cure_works(forward, members):
     assert_allclose(freed.estimate, [4, -1, 2], atol=1e-5)
 
 
+YEARS = np.vander(np.arange(2000.0, 2021), 3)
+SECONDS = np.vander(1.7e9 + np.linspace(0, 1e4, 20), 2)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "truth", "count", "t_final"),
+    [(YEARS, [0.01, -40, 4e4], 3, 1e12), (YEARS, [0.01, -40, 4e4], 8, 1e6), (SECONDS, [1e-4, -169980], 6, 1e8)],
+)
+def test_an_error_in_a_weak_direction_is_not_convergence(matrix, truth, count, t_final):
+    problem, members = ek.Problem(matrix, matrix @ truth, noise_std=0.01), cloud(np.zeros(len(truth)), 1, count)
+    solution = ek.solve(problem, members, t_final, inflation=0.1, stop=ek.SteadyState())
+    assert np.linalg.norm(matrix @ (solution.estimate - truth)) > 0.01
+    assert not solution.converged
+    assert solution.warnings
+
+
+def test_members_that_never_drew_together_have_not_merged():
+    problem = ek.Problem(np.eye(2), [1e6 + 5, 2e6 + 3], noise_std=1e4)
+    assert not ek.solve(problem, cloud([1e6, 2e6], 1), 1e6, inflation=0.1).converged
+
+
+def test_an_unknown_in_small_units_is_not_held_at_its_old_optimum():
+    problem = ek.Problem(np.diag([1e-5, 1e12]), [1, 3], noise_std=0.1)
+    with pytest.raises(ValueError, match="identical"):
+        to_rest(problem, np.tile([1e5, 2e-12], (5, 1)))
+
+
 def test_an_unknown_without_effect_does_not_prevent_convergence():
     solution = to_rest(ek.Problem(np.eye(3)[:2], [4, -1], noise_std=0.1), cloud([0, 0, 0], 1))
     assert solution.converged
-    assert solution.warnings == ["Nothing depends on u[2], so the estimate is arbitrary there."]
+    assert solution.warnings == ["Nothing depends on u[2] here: it is arbitrary, or on a plateau of the model."]
 
 
 @pytest.mark.parametrize("t_final", [1, 10, 20, 50, 1e3, 1e6])

@@ -22,8 +22,8 @@ CURVED = Reference(small.model, small.DATA, small.NOISE**2, lambda u: u)
 QUICK = {"method": "dop853", "rtol": 1e-4, "verify": True}
 
 
-def assert_bounded(solution, reference=REFERENCE):
-    members, multipliers = reference.solve(START, solution.t)
+def assert_bounded(solution, reference=REFERENCE, start=START):
+    members, multipliers = reference.solve(start, solution.t)
     assert (np.abs(solution.ensemble - members).max(axis=1) <= solution.error).all()
     assert (np.abs(solution.multipliers - multipliers).max(axis=1) <= solution.multiplier_error).all()
 
@@ -61,6 +61,36 @@ def test_imex_is_verified_by_halving():
     solution = ek.solve(PROBLEM, START, 2.0, method=ek.IMEX(step_fraction=0.25), t_eval=[0, 0.5, 2], verify=True)
     assert_bounded(solution)
     assert solution.error.max() < 20 * np.abs(solution.ensemble - REFERENCE.solve(START, solution.t)[0]).max()
+
+
+def test_imex_is_verified_over_less_than_one_step():
+    solution = ek.solve(PROBLEM, START, 1e-3, method="imex", verify=True)
+    assert_bounded(solution)
+    assert solution.warnings == []
+
+
+def circle(count, inflation):
+    """Return the README's problem, a start, and its reference."""
+    problem = ek.Problem(np.eye(2), [0.9, 1.2], noise_std=0.1, constraint=ek.QuadraticEquality(np.ones(2), c=-0.5))
+    start = problem.project(np.random.default_rng(0).normal([1.0, 0.5], 0.3, (count, 2)))
+    return problem, start, for_quadratic(problem, 0.1, inflation)
+
+
+def test_imex_runs_that_were_halved_to_the_same_steps_prove_nothing():
+    problem, start, reference = circle(10, 0.1)
+    solution = ek.solve(problem, start, 2, method="imex", inflation=0.1, t_eval=np.geomspace(1e-5, 2, 25), verify=True)
+    assert_bounded(solution, reference, start)
+
+
+@pytest.mark.parametrize("method", ["dop853", "lsoda"])
+def test_runs_that_a_loose_atol_made_alike_prove_nothing(method):
+    problem, start, reference = circle(5, 0.0)
+    with warnings.catch_warnings(action="ignore"):
+        solution = ek.solve(problem, start, 2, method=method, atol=0.1, verify=True)
+    if solution.error is None:
+        assert "not verified" in solution.message
+    else:
+        assert_bounded(solution, reference, start)
 
 
 def test_a_tolerance_below_rounding_is_said_to_be_unverified():
