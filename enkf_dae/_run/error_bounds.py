@@ -19,6 +19,8 @@ _SMALL = 1e-3
 _MULTIPLIER_GAIN = 10.0
 #: The margin on the estimate of `_thinness`, which is made from the last state alone.
 _SIDEWAYS = 3.0
+#: A run's error may be this multiple of its tolerance, while a coarser one that is held to the same steps agrees.
+_OVERSHOOT = 5.0
 
 
 class Margins(NamedTuple):
@@ -63,7 +65,8 @@ def relative_gap(fine: Solution, coarse: Solution, start: Array) -> float:
 def bounds(
     fine: Solution, coarse: Solution, start: Array, margins: Margins, rtol: float = 0.0, atol: Array | float = 0.0
 ) -> Bounds:
-    """Return bounds on the errors of `fine`. They are at least its own tolerances, in case both runs were lucky."""
+    """Return bounds on the errors of `fine`. They exceed its own tolerances, in case the coarser run was lucky."""
+    rtol, atol = _OVERSHOOT * rtol, _OVERSHOOT * atol
     notes, moved = notes_of(fine), (fine.t > 0)[:, None]
     gaps, units = np.abs(fine.ensemble - coarse.ensemble).max(axis=1), yardsticks(fine, start)
     # An unknown that ends at zero has no size, and its relative error says nothing about the others'.

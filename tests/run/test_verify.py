@@ -191,3 +191,9 @@ def test_a_failed_run_has_no_bounds():
 def test_verify_must_be_a_bool():
     with pytest.raises(TypeError, match="verify"):
         ek.solve(PROBLEM, START, 1.0, verify="no")
+
+
+def test_a_bound_exceeds_the_tolerance_of_the_finer_run_even_if_both_took_the_same_steps():
+    method = ek.SciPy("DOP853", max_step=0.01)
+    solution = ek.solve(PROBLEM, START, 0.1, method=method, rtol=1e-3, verify=True)
+    assert (solution.error[-1] >= 3e-5 * START.std(axis=0)).all()
