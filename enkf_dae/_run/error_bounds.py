@@ -83,7 +83,10 @@ def bounds(
         + _MULTIPLIER_GAIN * max(notes.uncertainty, _ROUNDING)
         + moved * _MULTIPLIER_GAIN * (irreducible / floored).max(axis=1, keepdims=True)
     )
-    multiplier_error = margins.factor * forces + share * sizes
+    # A stiff flow enlarges errors far more. The two runs show by how much, and the members' bound gets the same gain.
+    seen = ((gaps + irreducible) / floored).max(axis=1, keepdims=True)
+    excess = np.nan_to_num((error / floored).max(axis=1, keepdims=True) / np.maximum(seen, TINY))
+    multiplier_error = np.maximum(margins.factor, excess) * forces + share * sizes
     if notes.flattened:
         # Both runs follow the same wrong path. Only one that ends at an optimum is known again there.
         unknown = moved & ~((fine.t == fine.t[-1]) & fine.converged)[:, None]

@@ -197,3 +197,11 @@ def test_a_bound_exceeds_the_tolerance_of_the_finer_run_even_if_both_took_the_sa
     method = ek.SciPy("DOP853", max_step=0.01)
     solution = ek.solve(PROBLEM, START, 0.1, method=method, rtol=1e-3, verify=True)
     assert (solution.error[-1] >= 3e-5 * START.std(axis=0)).all()
+
+
+@pytest.mark.parametrize("t_final", [0.04, 0.05, 0.06, 0.07])
+def test_the_bound_follows_the_gain_of_a_stiff_flow_on_the_multipliers(t_final):
+    """Stability sets the steps here, so the two runs are about as wrong as each other."""
+    problem = ek.Problem(small.MATRIX, small.MATRIX @ START.mean(axis=0), noise_std=0.005, constraint=small.SPHERE)
+    solution = ek.solve(problem, START, t_final, inflation=0.1, **QUICK)
+    assert_bounded(solution, for_quadratic(problem, 0.005, 0.1))
