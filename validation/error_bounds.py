@@ -13,6 +13,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from copy import copy
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,7 +24,7 @@ from threadpoolctl import threadpool_limits
 import enkf_dae as ek
 
 RTOLS = [10.0**-power for power in range(3, 11)]
-#: The reference is resolved to its difference from one at this looser tolerance.
+#: The reference is resolved to its difference from one at this looser tolerance, and from one with a nudged start.
 LOOSER = 3e-13
 #: An explicit method is not asked to cross a flow that is stiff for this long.
 EXPLICIT, TOO_STIFF = ("dop853", "rk45"), "long inflated run"
@@ -35,12 +36,19 @@ def family(path):
     return SimpleNamespace(**runpy.run_path(str(path)))
 
 
+def nudged(case):
+    """Move the start by one rounding error. A reference without stabilisation keeps that drift, and amplifies it."""
+    moved, factors = copy(case), 1 + np.finfo(float).eps * np.random.default_rng(0).choice([-1, 1], case.U0.shape)
+    vars(moved).update({name: vars(case)[name] * factors for name in vars(case).keys() & {"U0", "X0"}})
+    return moved
+
+
 def references(source, case, saved):
     """Return the members and multipliers at the end, and how far each is resolved."""
     if saved is not None and saved.exists():
         return pickle.loads(saved.read_bytes())
-    best, looser = source.reference(case), source.reference(case, LOOSER)
-    found = best, [np.abs(one - other).max(axis=0) for one, other in zip(best, looser, strict=True)]
+    best, others = source.reference(case), (source.reference(case, LOOSER), source.reference(nudged(case)))
+    found = best, [np.abs(one - np.array(rest)).max(axis=(0, 1)) for one, *rest in zip(best, *others, strict=True)]
     if saved is not None:
         saved.write_bytes(pickle.dumps(found))
     return found

@@ -110,5 +110,6 @@ def _thinness(run: Solution, start: Array) -> Array:
 
     A member is brought back onto it along the covariance, so the rounding error of A(u) moves it much further sideways.
     """
-    width = run.ensemble[-1].std(axis=0) + np.sqrt(run.options["inflation"]) * start.std(axis=0)
+    shape = run.options["inflation_std"] or start.std(axis=0)
+    width = run.ensemble[-1].std(axis=0) + np.sqrt(run.options["inflation"]) * np.asarray(shape)
     return _SIDEWAYS * notes_of(run).uncertainty * width

@@ -136,9 +136,10 @@ class Verification:
         )
 
     def _by_halving(self, fine: Solution, refinement: float) -> tuple[Bounds | None, str, bool]:
-        coarse, coarsest = self._coarse(fine, refinement / 2), self._coarse(fine, refinement / 4, resumable=False)
+        coarse = self._coarse(fine, refinement / 2)
         if not coarse.success:
             return None, f"The result is not verified: the run at twice its step ended as {coarse.status}.", True
+        coarsest = self._coarse(fine, refinement / 4, resumable=False)
         found, near = bounds(fine, coarse, self._start, FIRST_ORDER), relative_gap(fine, coarse, self._start)
         far = relative_gap(coarse, coarsest, self._start) if coarsest.success else np.inf
         # Steps that lost their root were halved already, so runs can agree because they took the same ones.
@@ -238,19 +239,7 @@ class Verification:
             return None
         path, resumes = _beside(self._path), False
         with suppress(OSError, ValueError):
-            saved = load(path)
-            same = saved.options.get("refinement") == refinement and notes_of(saved).unseen is None
-            earlier = fine.t[fine.t < saved.t[-1]]
-            alike = identity_of(saved).get("witnesses", [None])[0] == identity_of(fine)["witnesses"][0]
-            alike &= all(
-                identity_of(saved).get(name) == value
-                for name, value in identity_of(fine).items()
-                if isinstance(value, str)
-            )
-            alike &= all(
-                saved.options.get(name) == fine.options[name] for name in ("method", "rtol", "atol", "inflation")
-            )
-            resumes = same and alike and saved.t[-1] <= fine.t[-1] and np.array_equal(saved.t[:-1], earlier)
+            resumes = _leads_to(load(path), fine, refinement)
         return Checkpoint(path, afresh=not resumes)
 
     def _kept(self, solution: Solution) -> Solution:
@@ -259,6 +248,20 @@ class Verification:
             Checkpoint(self._path).write(solution)
             _beside(self._path).unlink(missing_ok=True)
         return solution
+
+
+def _leads_to(saved: Solution, fine: Solution, refinement: float) -> bool:
+    """Tell whether `saved` is the first part of the run that checks `fine`. The model is not run for this."""
+    theirs, ours = identity_of(saved), identity_of(fine)
+    same_problem = theirs.get("witnesses", [None])[0] == ours["witnesses"][0] and all(
+        theirs.get(name) == digest for name, digest in ours.items() if isinstance(digest, str)
+    )
+    wanted = {name: fine.options[name] for name in ("method", "rtol", "atol", "inflation", "inflation_std")}
+    same_options = all(
+        saved.options.get(name) == value for name, value in (wanted | {"refinement": refinement}).items()
+    )
+    same_times = saved.t[-1] <= fine.t[-1] and np.array_equal(saved.t[:-1], fine.t[fine.t < saved.t[-1]])
+    return bool(same_problem and same_options and same_times) and notes_of(saved).unseen is None
 
 
 def _beside(path: Path) -> Path:

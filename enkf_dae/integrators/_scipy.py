@@ -30,7 +30,7 @@ _OWN = replace(_ANY, high_order=True, newton=True)
 _IMPLICIT = replace(_OWN, implicit=True, size_limit=DENSE_LIMIT)
 #: SciPy's own solvers. Steps of order 8 cross the first few time scales better in t than in its logarithm.
 _KNOWN = {
-    "DOP853": replace(_OWN, calibration=(0.3, 0.0), time_scale=10.0),
+    "DOP853": replace(_OWN, calibration=(0.15, 0.0), time_scale=10.0),
     "RK45": replace(_OWN, calibration=(0.1, 0.0)),
     "RK23": replace(_OWN, calibration=(0.03, 0.0), high_order=False),
     "Radau": replace(_IMPLICIT, calibration=(0.3, 0.0), size_limit=COMPLEX_DENSE_LIMIT),
