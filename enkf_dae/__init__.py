@@ -1,4 +1,4 @@
-"""Ensemble Kalman inversion under equality constraints, solved as a differential-algebraic equation."""
+"""Ensemble Kalman inversion under constraints, solved as a differential-algebraic equation."""
 
 from importlib import import_module
 from types import ModuleType
@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING
 
 from . import integrators, problems
 from ._basics.work import Stats
-from ._problem.constraints import LinearEquality, NonlinearEquality, QuadraticEquality
+from ._problem.constraints import (
+    LinearEquality,
+    LinearInequality,
+    NonlinearEquality,
+    NonlinearInequality,
+    QuadraticEquality,
+    QuadraticInequality,
+)
 from ._problem.problem import Problem
 from ._run.ensemble_dae import EnsembleDAE
 from ._run.solution import History, IntegrationError, Prediction, Solution, load
@@ -36,10 +43,13 @@ __all__ = [
     "History",
     "IntegrationError",
     "LinearEquality",
+    "LinearInequality",
     "NonlinearEquality",
+    "NonlinearInequality",
     "Prediction",
     "Problem",
     "QuadraticEquality",
+    "QuadraticInequality",
     "Radau5",
     "SciPy",
     "Solution",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +16,7 @@ from ._problem.problem import Problem
 
 __all__ = ["Experiment", "circle", "elliptic"]
 
-_KINDS = ("convex", "nonconvex", "linear")
+_KINDS = ("convex", "nonconvex", "linear", "positive")
 _PRIORS = ("bridge", "white")
 
 
@@ -56,16 +57,17 @@ def elliptic(
 
     Parameters
     ----------
-    constraint : {"convex", "nonconvex", "linear"}
+    constraint : {"convex", "nonconvex", "linear", "positive"}
         ``½ uᵀA u + bᵀu = 0`` with A = I or diag(I, -I) and random b, for the truth sin(πx) projected
-        onto it; or symmetry about π/2, for the truth sin(3x).
+        onto it; or symmetry about π/2, for the truth sin(3x). "positive" is our addition: u ≥ 0, for the truth
+        max(sin(3x), 0).
     members : int
         J.
     dimension : int
         The number of interior grid points, which is both d and K.
     prior : {"bridge", "white"}
         A Brownian bridge on (0, π), or white noise of unit variance. Samples go to the constraint set
-        by Euclidean projection.
+        by `Problem.project` with ``scale=1``.
     noise_std : float
     seed : int or numpy.random.Generator
         The same seed gives the same constraint and data for every `members` and `prior`.
@@ -80,14 +82,16 @@ def elliptic(
     grid = h * np.arange(1, d + 1)
     forward = linalg.solveh_banded(np.array([np.full(d, -1 / h**2), np.full(d, 2 / h**2 + 1)]), np.eye(d))
     b, noise = rng.normal(0.0, 0.5, d), rng.normal(0.0, noise_std, d)
-    rule: LinearEquality | QuadraticEquality
-    if constraint == "linear":
-        rule, control = LinearEquality((np.eye(d) - np.eye(d)[::-1])[: d // 2], 0.0), np.sin(3 * grid)
+    rule: dict[str, Any]
+    if constraint == "positive":
+        rule, control = {"bounds": (0.0, np.inf)}, np.sin(3 * grid)
+    elif constraint == "linear":
+        rule, control = {"constraint": LinearEquality((np.eye(d) - np.eye(d)[::-1])[: d // 2], 0.0)}, np.sin(3 * grid)
     else:
         signs = np.where((np.arange(d) < d // 2) | (constraint == "convex"), 1.0, -1.0)
-        rule, control = QuadraticEquality(signs, b), np.sin(np.pi * grid)
-    truth = Problem(forward, noise, noise_std=noise_std, constraint=rule).project(control, scale=1.0)
-    problem = Problem(forward, forward @ truth + noise, noise_std=noise_std, constraint=rule)
+        rule, control = {"constraint": QuadraticEquality(signs, b)}, np.sin(np.pi * grid)
+    truth = Problem(forward, noise, noise_std=noise_std, **rule).project(control, scale=1.0)
+    problem = Problem(forward, forward @ truth + noise, noise_std=noise_std, **rule)
     if prior == "white":
         samples = rng.standard_normal((members, d))
     else:

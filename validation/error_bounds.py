@@ -28,6 +28,8 @@ RTOLS = [10.0**-power for power in range(3, 11)]
 LOOSER = 3e-13
 #: An explicit method is not asked to cross a flow that is stiff for this long.
 EXPLICIT, TOO_STIFF = ("dop853", "rk45"), "long inflated run"
+#: The kinds of multiplier, in the order of a reference's columns.
+KINDS = ("", "inequality_", "bound_")
 
 
 @cache
@@ -72,9 +74,13 @@ def judge(problem, case, truth, method, rtol):
         row["plain"] = ((np.abs(plain.ensemble[-1] - members).max(axis=0) - slack) / allowed).max()
     if checked.success and checked.error is not None:
         errors = np.abs(checked.ensemble[-1] - members).max(axis=0) - slack
-        forces = np.abs(checked.multipliers[-1] - multipliers).max(axis=0) - multiplier_slack
+        found, bounds = (
+            np.hstack([getattr(checked, kind + name)[-1] for kind in KINDS])[..., : multipliers.shape[1]]
+            for name in ("multipliers", "multiplier_error")
+        )
+        forces = np.abs(found - multipliers).max(axis=0) - multiplier_slack
         row["members"] = (errors / checked.error[-1]).max()
-        row["multipliers"] = (forces / checked.multiplier_error[-1]).max()
+        row["multipliers"] = (forces / np.maximum(bounds, np.finfo(float).tiny)).max()
         row["warned"] = any("could not be verified" in text for text in checked.warnings)
         row["silent"] = not row["warned"] and bool((checked.error[-1] > 1.001 * allowed).any())
         row["cost"] = checked_seconds / plain_seconds

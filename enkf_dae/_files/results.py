@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._run.solution import Solution
+from .._run.solution import INEQUALITY_HISTORY, Solution, has_pushes
 from .digits import held
 
 
@@ -35,7 +35,8 @@ def write_ensemble(solution: Solution, path: Path) -> None:
 
 def write_history(solution: Solution, path: Path) -> None:
     """Write one row for the start and one for each step."""
-    _write_columns(vars(solution.history), path)
+    unused = () if has_pushes(solution) else INEQUALITY_HISTORY
+    _write_columns({name: column for name, column in vars(solution.history).items() if name not in unused}, path)
 
 
 def write_summary(solution: Solution, path: Path) -> None:
@@ -54,6 +55,10 @@ def write_summary(solution: Solution, path: Path) -> None:
         "options": solution.options,
         "versions": solution.versions,
     }
+    if has_pushes(solution):
+        for kind in ("inequality", "bound"):
+            summary[f"mean_{kind}_multipliers"] = getattr(solution, f"{kind}_multipliers")[-1].mean(axis=0).tolist()
+            summary[f"{kind}_multiplier_error"] = _last_bounds(getattr(solution, f"{kind}_multiplier_error"))
     path.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
 
 

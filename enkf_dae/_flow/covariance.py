@@ -53,6 +53,8 @@ class Covariance:
 
     def factor(self) -> Array:
         """Return R with ``RᵀR = C + ε C(0)``, without squaring E."""
+        if self._factor is not None:
+            return self._factor
         rows = self.deviations / np.sqrt(len(self.deviations))
         return upper_factor(np.vstack([rows, self._inflation.factor]) if self._inflation else rows)
 

@@ -9,7 +9,9 @@ import numpy as np
 from .._basics.algebra import along, combine, gram, smallest_eigenvalues
 from .._basics.checks import Array
 from .._basics.errors import BadValue
+from .._basics.polyhedra import Contact
 from .._problem.active import ActiveRows
+from .._problem.region import Region
 from .._problem.start import Start
 from .._space.span import Span
 from .covariance import Covariance, Inflation
@@ -36,10 +38,15 @@ class Point:
         ``S_j = N_j C N_jᵀ``, or its mean.
     drive : (J, r) array
         The velocity without constraints.
+    polyhedra : Polyhedra or None
+        With inequalities, all the rows linearised.
+    contact : (float, Contact) or None
+        The latest of those rows' answers, with its α if it is the flow's own velocity.
     """
 
     def __init__(self, flow: Flow, x: Array) -> None:
-        self.x, self.rows = x, flow.rows
+        self.x, self.rows, self.region = x, flow.rows, flow.region
+        self.contact: tuple[float, Contact] | None = None
         self.covariance = Covariance(x, flow.inflation)
         if not math.isfinite(self.covariance.plain.trace()):
             raise BadValue("")
@@ -47,11 +54,26 @@ class Point:
         self.values = self.rows.gather(values)
         self.lengths = np.sqrt(self.rows.gather(np.vecdot(self.normals, self.normals)))
         self._react()
-        if self.rows.enforced and self._is_thin():
+        self._sharp = self.rows.enforced and self._is_thin()
+        if self._sharp:
             self.covariance.use_factor()
             self._react()
+        self.polyhedra = None if self.region is None else self.region.linearized(x, (values, self.normals))
         self.fit = flow.data.at(x, self.covariance)
         self.drive = self.fit.drive()
+
+    @property
+    def curved(self) -> ActiveRows | Region:
+        """The rows that have Hessians."""
+        return self.region or self.rows
+
+    def sharpen(self) -> None:
+        """Apply C through its factor, which stays accurate where the ensemble is thin across a boundary."""
+        if not self._sharp:
+            self._sharp = True
+            self.covariance.use_factor()
+            self._react()
+            self.drive = self.fit.drive()
 
     def multipliers(self, decay: float = 0.0) -> Array:
         """Return the λ for which ``N_j u_j' + decay · A(u_j) = 0``."""
@@ -87,6 +109,10 @@ class Flow:
         The flow at the start, x0.
     tau : float
         The initial time scale ``1 / (2 ρ(C GᵀΓG))``, unless another is given.
+    region : Region or None
+        With inequalities or bounds, all the rows.
+    has_switched : bool
+        Whether an inequality has acted in any evaluation so far, so that the velocity has kinks.
     """
 
     def __init__(
@@ -98,9 +124,11 @@ class Flow:
         inflation: Inflation,
         x0: Array,
         tau: float | None = None,
+        region: Region | None = None,
     ) -> None:
         self.start, self.span, self.data, self.rows, self.inflation = start, span, data, rows, inflation
         self.model, self.problem, self.stats = data.model, data.model.problem, data.model.stats
+        self.region, self.has_switched = region, False
         self.first = self.at(x0)
         if tau is None:
             rate = self.first.fit.rate()
@@ -116,6 +144,10 @@ class Flow:
         """Evaluate the flow at x, which must not change afterwards. Raises BadValue."""
         return Point(self, x)
 
+    def project(self, x: Array) -> Array | None:
+        """Return the nearby feasible state, or None if none is found."""
+        return (self.region or self.rows).project(x)
+
     def starting_at(self, x: Array) -> Flow:
         """Return the same equations, with the same τ and C(0), from another start."""
-        return Flow(self.start, self.span, self.data, self.rows, self.inflation, x, self.tau)
+        return Flow(self.start, self.span, self.data, self.rows, self.inflation, x, self.tau, self.region)

@@ -40,6 +40,12 @@ class Iterate(NamedTuple):
     speed: float
     decay: float
 
+    @property
+    def border(self) -> Point | None:
+        """The rows that hold each member, if any do."""
+        rows = self.point.rows
+        return self.point if rows.enforced and rows.closure.holds_members else None
+
     def state(self, size: int) -> Array:
         """Return z, which has `size` entries."""
         parts = [self.point.x, self.multipliers, *([] if self.corrections is None else [self.corrections])]
@@ -55,6 +61,8 @@ class System:
         Whether the equations include the differentiated constraint, and the constraint itself.
     combined : bool
         Whether the differentiated constraint is written with x' in the place of φ f.
+    can_be_mild : bool
+        Whether Newton's method can do without the flow's derivative while that is small.
     states, size : int
         The number of differential unknowns, which come first in z, and of all unknowns.
     """
@@ -68,6 +76,7 @@ class System:
         combined: bool = False,
     ) -> None:
         self.flow, self.clock, self.forcing, self.combined = flow, clock, forcing, combined
+        self.can_be_mild = combined
         self._stabilized = formulation == "index1"
         self.tangency = flow.rows.enforced and formulation != "index2"
         self.position = flow.rows.enforced and formulation in POSITION_FORMS

@@ -31,13 +31,31 @@ class Derivatives:
     hessians: Array
     term: Any
 
+    def normals_change(self, dx: Array) -> Array:
+        """Return the change (J, m, r) of the normals."""
+        if len(self.hessians) == 1:
+            return (dx @ self.hessians[0]).transpose(1, 0, 2)
+        return (self.hessians @ dx[:, None, :, None])[..., 0]
+
+    def velocity_change(self, point: Point, pull: Array, dx: Array, d_ascent: Array) -> Array:
+        """Differentiate the flow by the product rule, with ``δC = (Eᵀδx + δxᵀE) / J``.
+
+        C multiplies `pull` in the velocity. `d_ascent` is the change of the constraints' force, and is overwritten.
+        """
+        half = point.covariance.deviations.T @ dx
+        d_velocity = pull @ ((half + half.T) / len(dx))
+        self.term.add_change(point.fit, point.covariance, dx, d_velocity, d_ascent)
+        d_velocity -= point.covariance.times(d_ascent)
+        return d_velocity
+
     @classmethod
     def exact(cls, point: Point) -> Derivatives:
         """Return the derivatives of every member, whatever they cost."""
         members, rank = point.x.shape
-        if point.rows.has_functions:
-            require_memory(3.0 * members * point.rows.count * rank**2, "The exact Jacobian", "Use fewer members.")
-        return cls(point.rows.hessians(point.x), term_of(point.fit.data).exact(point))
+        if point.curved.has_functions:
+            count = point.rows.count if point.region is None else point.region.own
+            require_memory(3.0 * members * count * rank**2, "The exact Jacobian", "Use fewer members.")
+        return cls(point.curved.hessians(point.x), term_of(point.fit.data).exact(point))
 
 
 class Jacobian:
@@ -71,7 +89,7 @@ class Jacobian:
 
     def assemble(self, cj: float) -> Array:
         """Return the dense matrix, in C order."""
-        return _assemble(self._system.size, lambda unit, out: self.times(unit, cj, out))
+        return assemble(self._system.size, lambda unit, out: self.times(unit, cj, out))
 
     def eliminated_times(self, v: Array, out: Array) -> Array:
         """Write into `out` the product with ∂x'/∂x, where λ follows x. The system must be the plain "index1"."""
@@ -85,30 +103,21 @@ class Jacobian:
 
     def assemble_eliminated(self) -> Array:
         """Return ∂x'/∂x as a dense matrix."""
-        return _assemble(self._system.states, self.eliminated_times)
+        return assemble(self._system.states, self.eliminated_times)
 
     def _normals_change(self, dx: Array) -> Array:
-        rows, hessians = self._at.point.rows, self._derivatives.hessians
-        if rows.quadratic is not None:
-            return rows.quadratic.bend(dx)[:, None]
-        if len(hessians) == 1:
-            return (dx @ hessians[0]).transpose(1, 0, 2)
-        return (hessians @ dx[:, None, :, None])[..., 0]
+        quadratic = self._at.point.rows.quadratic
+        return self._derivatives.normals_change(dx) if quadratic is None else quadratic.bend(dx)[:, None]
 
     def _velocity_change(self, dx: Array, d_normals: Array, blocks: Array) -> Array:
-        """Differentiate the flow by the product rule, with ``δC = (Eᵀδx + δxᵀE) / J``."""
-        at, point = self._at, self._at.point
-        half = point.covariance.deviations.T @ dx
-        d_velocity = self._pull @ ((half + half.T) / len(dx))
-        d_ascent = combine(at.multipliers, d_normals)
+        d_ascent = combine(self._at.multipliers, d_normals)
         if len(blocks):
-            d_ascent += combine(blocks[0], point.normals)
-        self._derivatives.term.add_change(point.fit, point.covariance, dx, d_velocity, d_ascent)
-        d_velocity -= point.covariance.times(d_ascent)
-        return d_velocity
+            d_ascent += combine(blocks[0], self._at.point.normals)
+        return self._derivatives.velocity_change(self._at.point, self._pull, dx, d_ascent)
 
 
-def _assemble(size: int, times: Callable[[Array, Array], Array]) -> Array:
+def assemble(size: int, times: Callable[[Array, Array], Array]) -> Array:
+    """Return the matrix whose products `times` writes into its second argument."""
     require_memory(3.0 * size**2, f"A dense Jacobian of {size:,} unknowns", "Use its product instead.")
     columns, unit = np.empty((size, size)), np.zeros(size)
     for k in range(size):

@@ -15,10 +15,12 @@ from .._basics.errors import BadValue
 from .._basics.work import count_factorizations
 from .._flow.data import CallableFit
 from .._flow.flow import Point
-from .._flow.system import Iterate, System
+from .._flow.safe_system import SafeIterate
+from .._flow.system import Iterate
+from .algebra_of import AnyJacobian, AnyPreconditioner, AnySystem, jacobian_of, preconditioner_of
 from .data_terms import model_curvatures, term_of
-from .jacobian import Derivatives, Jacobian
-from .preconditioner import Blocks, Preconditioner
+from .jacobian import Derivatives
+from .preconditioner import Blocks
 
 #: Up to this J r³, every member gets its own Hessians and its own block.
 _SMALL = 2e6
@@ -51,7 +53,7 @@ class Newton:
     converges as fast with those alone. Where the full product would be the main cost, it is left out.
     """
 
-    def __init__(self, system: System, exact: bool = False) -> None:
+    def __init__(self, system: AnySystem, exact: bool = False) -> None:
         """With `exact`, the Jacobian is the true one at every iterate, whatever that costs."""
         self.system, self._stats, self._exact = system, system.flow.stats, exact
         self._term = term_of(system.flow.data)
@@ -62,16 +64,16 @@ class Newton:
         self._blocks: Blocks | None = None
         self._ratio, self._products, self._residuals, self._age = 0.0, 0, 0, 0
         self._stiff = self._curved = False
-        self._mild = self._term.constant and system.combined and not (self._each or exact)
+        self._mild = self._term.constant and system.can_be_mild and not (self._each or exact)
         self._effort = 1.0
         self._curved_at: Array | None = None
         self._curvatures: Array | None = None
-        self._jacobian: Jacobian | None = None
-        self._preconditioner: Preconditioner | None = None
-        self._at: Iterate | None = None
+        self._jacobian: AnyJacobian | None = None
+        self._preconditioner: AnyPreconditioner | None = None
+        self._at: Iterate | SafeIterate | None = None
 
     @property
-    def at(self) -> Iterate:
+    def at(self) -> Iterate | SafeIterate:
         """The latest iterate."""
         assert self._at is not None
         return self._at
@@ -92,7 +94,8 @@ class Newton:
     def accept(self) -> None:
         """Note that a step is over."""
         self._effort += (self._residuals - self._effort) / _MEMORY
-        self._mild &= self._effort < _MANY_RESIDUALS
+        # A switching inequality costs residuals too, which no derivative would save.
+        self._mild &= self._effort < _MANY_RESIDUALS * (1 + self.system.flow.has_switched)
         self._residuals, self._age = 0, self._age + 1
         if self._age >= _OLD:
             self.refresh()
@@ -117,7 +120,7 @@ class Newton:
         self._products += 1
         return self._current_jacobian().eliminated_times(v, out)
 
-    def fresh_jacobian(self) -> Jacobian:
+    def fresh_jacobian(self) -> AnyJacobian:
         """Return the Jacobian from fresh derivatives, to be assembled."""
         self._stats.jacobians += 1
         self.refresh()
@@ -160,14 +163,15 @@ class Newton:
         if self._exact:
             self._derivatives = None
 
-    def _current_jacobian(self) -> Jacobian:
+    def _current_jacobian(self) -> AnyJacobian:
         if self._jacobian is None:
-            self._jacobian = Jacobian(self.system, self.at, self._current_derivatives())
+            self._jacobian = jacobian_of(self.system, self.at, self._current_derivatives())
         return self._jacobian
 
-    def _current_preconditioner(self, cj: float) -> Preconditioner:
+    def _current_preconditioner(self, cj: float) -> AnyPreconditioner:
         if self._preconditioner is None:
-            self._preconditioner = Preconditioner(self.system, self.at, cj, self._current_blocks(cj))
+            blocks = self._current_blocks(cj)
+            self._preconditioner = preconditioner_of(self.system, self.at, cj, blocks, self._mild)
         return self._preconditioner
 
     def _current_blocks(self, cj: float) -> Blocks | None:
@@ -189,7 +193,7 @@ class Newton:
             if self._exact:
                 self._derivatives = Derivatives.exact(point)
             else:
-                hessians = np.nan_to_num(point.rows.hessians(point.x[: self._sampled]), posinf=0, neginf=0)
+                hessians = np.nan_to_num(point.curved.hessians(point.x[: self._sampled]), posinf=0, neginf=0)
                 self._derivatives = Derivatives(hessians, self._term.cheap(point, self._model_curvatures))
         return self._derivatives
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._basics.algebra import along, apply_each, combine, gram, solve_each
 from .._basics.checks import Array
+from .._flow.safe_system import SafeIterate
 from .._flow.system import Iterate, System
 from .jacobian import Derivatives
 
@@ -30,21 +31,20 @@ class Blocks:
     penalty: Array | float
 
     @classmethod
-    def at(cls, at: Iterate, derivatives: Derivatives, cj: float, each: bool) -> Blocks:
-        point = at.point
+    def at(cls, at: Iterate | SafeIterate, derivatives: Derivatives, cj: float, each: bool) -> Blocks:
         penalty: Array | float = 0.0
         rates = _rates(at, derivatives, lambda values: values if each else values.mean(axis=0, keepdims=True))
-        if each and point.rows.enforced and point.rows.closure.holds_members:
+        if each and (border := at.border) is not None:
             typical = np.abs(rates.diagonal(axis1=1, axis2=2)).mean(axis=1, keepdims=True)
-            penalty = weights = typical / point.schur.diagonal(axis1=1, axis2=2)
-            rates = rates + point.normals.mT @ (weights[:, :, None] * point.reactions)
+            penalty = weights = typical / border.schur.diagonal(axis1=1, axis2=2)
+            rates = rates + border.normals.mT @ (weights[:, :, None] * border.reactions)
         try:
             return cls(np.linalg.inv(np.eye(rates.shape[1]) + at.speed / cj * rates), penalty)
         except np.linalg.LinAlgError:
             return cls(np.full(rates.shape, np.nan), penalty)
 
 
-def _rates(at: Iterate, derivatives: Derivatives, per_block: Callable[[Array], Array]) -> Array:
+def _rates(at: Iterate | SafeIterate, derivatives: Derivatives, per_block: Callable[[Array], Array]) -> Array:
     """Return ``∇²(Φ + λ·A) C`` for each block."""
     point = at.point
     bending = (per_block(at.multipliers)[:, :, None, None] * per_block(derivatives.hessians)).sum(axis=1)

@@ -10,6 +10,7 @@ from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import EPS
 from .._space import differences
+from .._space.box import fixed_unknowns
 from .._space.differences import FIRST_STEP, Batched
 from .._space.frame import Frame
 from .model import Model
@@ -28,12 +29,15 @@ def check_derivatives(model: Model, ensemble: Array, spread: Array) -> None:
     u = ensemble[:_MEMBERS]
     # Two fixed directions with unequal entries of both signs show a fault in any entry.
     directions = np.sin(np.outer([1.0, 2.3], np.arange(1, len(spread) + 1))) * spread
-    frame = Frame(np.zeros_like(spread), directions, spread)
+    problem = model.problem
+    directions[:, fixed_unknowns(problem.bounds, len(spread))] = 0.0
+    frame = Frame(np.zeros_like(spread), directions, spread, box=problem.bounds)
     if (claimed := model.jacobian_claims(u, frame)) is not None:
         _compare("forward_jac", model, claimed, u, frame)
-    for rows in Stack.of(model.problem.constraints, frame, u[0]).blocks:
-        if isinstance(rows, CallableRows):
-            _check_constraint(rows, u, frame)
+    for group in (problem.constraints, problem.inequalities):
+        for rows in Stack.of(group, frame, u[0]).blocks:
+            if isinstance(rows, CallableRows):
+                _check_constraint(rows, u, frame)
 
 
 def _check_constraint(rows: CallableRows, u: Array, frame: Frame) -> None:

@@ -120,7 +120,7 @@ class CallableModel(Model):
         self._limit = np.maximum(_FAILURE_FLAG, _FAILURE_RATIO * np.maximum(np.abs(problem.data), self.noise.std))
 
     def __call__(self, u: Array) -> Array:
-        rows, count = u.reshape(-1, u.shape[-1]), u.shape[-2]
+        rows, count = self._inside(u).reshape(-1, u.shape[-1]), u.shape[-2]
         if self.problem.vectorized and len(rows) > _LARGEST_CACHED_BATCH:
             outputs = self._run(rows, np.arange(len(rows)) % count)
         else:
@@ -136,9 +136,9 @@ class CallableModel(Model):
 
     def jacobians(self, u: Array, frame: Frame) -> Array:
         """Return each member's derivative (J, K, r) in `frame`, from `forward_jac` or by differences."""
-        jac = self.problem.forward_jac
+        jac, u = self.problem.forward_jac, self._inside(u)
         if jac is None:
-            return differences.slopes(frame, self, u)
+            return differences.slopes(frame.within(self.problem.bounds), self, u)
         shape = (self._size, u.shape[1])
         result: list[Array] = []
         # An operator cannot be copied, so without an executor each is applied before the next call.
@@ -163,6 +163,10 @@ class CallableModel(Model):
 
     def jacobian_claims(self, u: Array, frame: Frame) -> Array | None:
         return None if self.problem.forward_jac is None else self.jacobians(u, frame)
+
+    def _inside(self, u: Array) -> Array:
+        """Every run passes through here, so not even the rounding error of a mean takes one out of the bounds."""
+        return u if self.problem.bounds is None else self.problem.bounds.clip(u)
 
     def _run_new(self, rows: Array, count: int) -> Array:
         """Run the model on those rows that it has not seen lately."""

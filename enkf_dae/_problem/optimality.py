@@ -8,36 +8,55 @@ from .._basics import checks
 from .._basics.algebra import along, combine
 from .._basics.checks import Array
 from .._basics.errors import BadValue
+from .._basics.normals import Normals
 from .._basics.rounding import ROUNDING
+from .._space.box import fixed_unknowns
 from .._space.frame import Frame
-from .convergence import INDEPENDENT
+from .complementarity import fitted_pushes
+from .inequalities import Inequalities, Pushes
 from .model import bind_model
 from .problem import Problem
 from .rows import Stack
+from .tangent import INDEPENDENT
 
 
-def kkt_residuals(problem: Problem, members: Array, multipliers: Array | None, first: Array) -> Array:
-    """Return the residual of each of the J members and then of their mean. None refits the multipliers.
+def kkt_residuals(problem: Problem, members: Array, own: tuple[Array, Pushes] | None, first: Array) -> Array:
+    """Return the residual of each of the J members and then of their mean. Without the run's `own` multipliers, refit.
 
     `first` is the run's earliest ensemble, whose spread tells a small unknown from one that has gone to zero.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be the Problem that was solved, not {type(problem).__name__}.")
     members = checks.members(members, "The solution's ensemble", problem.dimension)
-    scale = _scale(members, first)
-    frame = Frame(np.zeros_like(scale), np.ones_like(scale), scale)
+    scale, free = _scale(members, first), ~fixed_unknowns(problem.bounds, members.shape[1])
+    frame = Frame(np.zeros_like(scale), np.ones_like(scale), scale, box=problem.bounds)
     try:
-        gradients = _gradients(problem, np.vstack([members, members.mean(axis=0)]), frame)
+        gradients = free * _gradients(problem, np.vstack([members, members.mean(axis=0)]), frame)
     except BadValue as error:
         raise ValueError(f"The KKT residual cannot be computed: {error}.") from None
-    normals = Stack.of(problem.constraints, frame, members[0]).evaluate(members)[1]
-    if multipliers is not None and multipliers.shape[1] != normals.shape[1]:
-        raise ValueError(
-            f"problem has {normals.shape[1]} constraint rows, but the solution has multipliers for "
-            f"{multipliers.shape[1]}. Pass the Problem that was solved."
-        )
-    forces = _best_forces(normals, gradients[:-1], scale) if multipliers is None else combine(multipliers, normals)
-    return np.linalg.norm(gradients + np.vstack([forces, forces.mean(axis=0)]), axis=1)
+    normals = free * Stack.of(problem.constraints, frame, members[0]).evaluate(members)[1]
+    walls = Inequalities(problem.inequalities, frame, members[0])
+    values, slopes = walls.values(members), Normals(free * walls.curved.evaluate(members)[1], free * walls.flat.normals)
+    if own is None:
+        forces, pushes = _best_forces(normals, slopes, values, gradients[:-1], scale)
+    else:
+        _require_match(own, normals.shape[1], walls.stated.count, 0 if problem.bounds is None else len(scale))
+        pushes = walls.multipliers(own[1])
+        forces = combine(own[0], normals) + slopes.combine(pushes)
+    each = np.hstack([forces, pushes * values, np.maximum(values, 0.0)])
+    each = np.vstack([each, each.mean(axis=0)])
+    each[:, : len(scale)] += gradients
+    return np.linalg.norm(each, axis=1)
+
+
+def _require_match(own: tuple[Array, Pushes], *counts: int) -> None:
+    names = ("constraint rows", "inequality rows", "unknowns with bounds")
+    for name, count, multipliers in zip(names, counts, (own[0], *own[1]), strict=True):
+        if multipliers.shape[1] != count:
+            raise ValueError(
+                f"problem has {count} {name}, but the solution has multipliers for {multipliers.shape[1]}. "
+                "Pass the Problem that was solved."
+            )
 
 
 def _scale(members: Array, first: Array) -> Array:
@@ -46,14 +65,22 @@ def _scale(members: Array, first: Array) -> Array:
     return np.where(size > ROUNDING * size.max(), size, max(size.max(), 1.0))
 
 
-def _best_forces(normals: Array, gradients: Array, scale: Array) -> Array:
-    """Return the combination of each member's normals that cancels the most of its gradient."""
+def _best_forces(normals: Array, slopes: Normals, values: Array, gradients: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the force of all rows that leaves each member the least residual, and the inequalities' multipliers."""
     # Rank is decided with each unknown in its own units, where independent rows do not look parallel.
     scaled = normals * scale
     lengths = np.linalg.norm(scaled, axis=2, keepdims=True)
     _, sizes, axes = np.linalg.svd(scaled / np.where(lengths > 0, lengths, 1.0), full_matrices=False)
     basis = np.linalg.qr((axes / scale).mT)[0].mT * (sizes > INDEPENDENT)[:, :, None]
-    return -combine(along(basis, gradients), basis)
+    pushes = np.zeros(values.shape)
+    for j, across in enumerate(basis if values.size else ()):
+        rows = np.vstack([gradients[j], slopes.of([j]).dense()[0]])
+        tangent = rows - rows @ across.T @ across
+        # What is left of a row that repeats the equalities is noise, which a huge multiplier could exploit.
+        tangent[1:] *= (np.linalg.norm(tangent, axis=1) > INDEPENDENT * np.linalg.norm(rows, axis=1))[1:, None]
+        pushes[j] = fitted_pushes(tangent[0], tangent[1:], values[j])
+    force = slopes.combine(pushes)
+    return force - combine(along(basis, gradients + force), basis), pushes
 
 
 def _gradients(problem: Problem, u: Array, frame: Frame) -> Array:

@@ -12,14 +12,16 @@ from scipy.sparse.linalg import LinearOperator
 from .._basics import checks
 from .._basics.checks import Array
 from .._space.frame import Frame, typical_spread
-from . import projection
-from .constraints import as_constraints, unknowns_of
+from . import interior
+from .constraints import Group, unknowns_of
 from .noise import Weights, Whitener
+from .projection import Unmet
 from .rows import Stack
+from .stated import as_box, as_groups
 
 
 class Problem:
-    """Find u with ``forward(u) ≈ data`` subject to equality constraints ``A(u) = 0``.
+    """Find u with ``forward(u) ≈ data`` subject to equalities ``A(u) = 0``, inequalities ``g(u) ≤ 0`` and bounds.
 
     The objective is ``Φ(u) = ½ ‖data - forward(u)‖²``, weighted by the inverse noise covariance.
     Arrays are copied as float64, and no input is ever modified.
@@ -35,8 +37,14 @@ class Problem:
     noise_cov : (K, K) array, optional
         Positive definite covariance of the noise.
     constraint : constraint or list of constraints, optional
-        `LinearEquality`, `QuadraticEquality`, `NonlinearEquality`, or SciPy's `LinearConstraint` and
-        `NonlinearConstraint` with ``lb == ub``. Multipliers follow the order of their rows.
+        `LinearEquality`, `QuadraticEquality`, `NonlinearEquality`, the three inequalities of the same names, and
+        SciPy's `LinearConstraint`, `NonlinearConstraint` and dicts, which keep SciPy's signs. Multipliers follow the
+        order of the rows. A row of SciPy's with ``lb == ub`` is an equality; any other gives an inequality for each
+        finite limit, the lower one first.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Each a number or a (d,) array, with ±inf for no bound. Equal bounds fix an unknown. No callable model,
+        constraint or derivative is ever run outside them. A (low, high) pair for each unknown is accepted too, unless
+        there are two unknowns.
     forward_jac : callable, optional
         Maps one member (d,) to the (K, d) Jacobian of a callable `forward`. Inflation, the exact
         Jacobian of `EnsembleDAE` and KKT residuals use it, or else central differences.
@@ -52,7 +60,9 @@ class Problem:
     Attributes
     ----------
     data : (K,) array
-    constraints : tuple
+    constraints, inequalities : tuple
+        The equalities, and the inequalities.
+    bounds : (lower, upper) or None
     dimension : int or None
         The number of unknowns, or None if only callables are given and the ensemble decides it.
     is_linear : bool
@@ -67,6 +77,7 @@ class Problem:
         noise_std: ArrayLike | None = None,
         noise_cov: ArrayLike | None = None,
         constraint: Any = None,
+        bounds: Any = None,
         forward_jac: Callable[[Array], Any] | None = None,
         vectorized: bool = False,
         prior_mean: ArrayLike | None = None,
@@ -82,7 +93,8 @@ class Problem:
         if self.is_linear:
             self._check_linear_model()
         noise = Whitener(noise_std, noise_cov, self.data.size, "noise")
-        self.constraints = as_constraints(constraint)
+        self.bounds = as_box(bounds)
+        self.constraints, self.inequalities = as_groups(constraint, self.bounds)
         mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
         self.dimension = self._common_dimension(mean)
         if mean is None and not (prior_std is None and prior_cov is None):
@@ -94,7 +106,9 @@ class Problem:
         """Return feasible members near `samples`.
 
         Each sample moves along the constraints' normals until they hold to rounding error. For planes
-        and spheres that is the nearest feasible point.
+        and spheres that is the nearest feasible point. A sample that breaks an inequality or a bound goes on
+        inside, much as if it were reflected, so that the members keep their rank and a spread across the boundary.
+        A single sample stops on the boundary.
 
         Parameters
         ----------
@@ -111,15 +125,15 @@ class Problem:
         Raises
         ------
         ValueError
-            If a constraint cannot be met; the message names it.
+            If the constraints cannot be met; the message names the rows.
         """
         single = checks.as_floats(samples, "samples").ndim == 1
         u = checks.members([samples] if single else samples, "samples", self.dimension)
         units = typical_spread(u) if scale is None else checks.positive_vector(scale, "scale", u.shape[1])
         try:
             with np.errstate(all="ignore"):
-                u = projection.project(self.constraints, u, units) if self.constraints else u
-        except projection.Unmet as error:
+                u = interior.project(self.constraints, self.inequalities, u, units)
+        except Unmet as error:
             raise ValueError(
                 f"The constraints cannot be met: {error}. Check that they have a common solution, "
                 "and draw samples closer to it."
@@ -127,17 +141,17 @@ class Problem:
         return u[0] if single else u
 
     def constraint_values(self, members: ArrayLike) -> Array:
-        """Return A(u): shape (J, m) for members (J, d), or (m,) for one member (d,)."""
+        """Return the equalities' A(u): shape (J, m) for members (J, d), or (m,) for one member (d,)."""
         single = checks.as_floats(members, "members").ndim == 1
         u = checks.members([members] if single else members, "members", self.dimension)
-        values = Stack.of(self.constraints, Frame.scaling(np.ones(u.shape[1])), u[0]).values(u)
+        values = row_values(self.constraints, u)
         return values[0] if single else values
 
     def __repr__(self) -> str:
         kind = "linear" if self.is_linear else "callable"
         return (
             f"Problem({kind} model, {self.data.size} data, {self.dimension or 'any number of'} unknowns, "
-            f"constraints={list(self.constraints)})"
+            f"constraints={[*self.constraints, *self.inequalities]}{'' if self.bounds is None else ', bounds'})"
         )
 
     def _check_linear_model(self) -> None:
@@ -149,7 +163,8 @@ class Problem:
             raise ValueError("forward_jac and vectorized apply only to a callable forward; leave them out.")
 
     def _common_dimension(self, prior_mean: Array | None) -> int | None:
-        claims = {f"constraint {i}": unknowns_of(c) for i, c in enumerate(self.constraints)}
+        claims = {f"constraint {i}": unknowns_of(c) for i, c in self.constraints.placed() + self.inequalities.placed()}
+        claims["bounds"] = None if self.bounds is None or len(self.bounds.lower) == 1 else len(self.bounds.lower)
         claims["forward"] = self.forward.shape[1] if self.is_linear else None
         claims["prior_mean"] = None if prior_mean is None else prior_mean.size
         known = {name: size for name, size in claims.items() if size is not None}
@@ -157,6 +172,22 @@ class Problem:
             sizes = ", ".join(f"{name} has {size}" for name, size in known.items())
             raise ValueError(f"The arguments disagree on the number of unknowns: {sizes}. Check their shapes.")
         return next(iter(known.values()), None)
+
+
+def row_values(group: Group, u: Array) -> Array:
+    """Return the values (J, rows) at members (J, d) as they are given, even outside the bounds."""
+    return Stack.of(Group.of(group.placed(), None), Frame.scaling(np.ones(u.shape[1])), u[0]).values(u)
+
+
+def has_inequalities(problem: Problem) -> bool:
+    return bool(problem.inequalities) or problem.bounds is not None
+
+
+def require_equalities(problem: Problem, feature: str, cure: str = "") -> None:
+    """Refuse a problem with inequalities or bounds, in the name of what cannot handle them."""
+    require_problem(problem)
+    if has_inequalities(problem):
+        raise ValueError(f"{feature} does not support inequalities or bounds. {cure}".rstrip())
 
 
 def weights_of(problem: Problem) -> Weights:

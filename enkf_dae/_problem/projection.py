@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .._basics.algebra import along, combine, gram
 from .._basics.checks import Array
 from .._basics.rounding import EPS
 from .._space.frame import Frame
-from .constraints import Constraint
+from .constraints import Group
 from .rows import LinearRows, Stack
 
 #: Newton's method gains only a digit in three steps where a gradient vanishes on the constraint.
@@ -35,39 +34,65 @@ class Unmet(Exception):
     """No feasible point was found for a member."""
 
 
-def project(constraints: Sequence[Constraint], samples: Array, scale: Array, retries: int = _RETRIES) -> Array:
-    """Return feasible members near `samples`, with distances measured in units of `scale`."""
+class Set(Protocol):
+    """A feasible set, with a local method that moves members (J, d) onto it."""
+
+    is_curved: bool
+
+    def onto_plane(self, x: Array) -> Array:
+        """Return the nearest points that meet the linear rows."""
+
+    def descend(self, x: Array) -> tuple[Array, np.ndarray]:
+        """Return the improved members, and which of them are feasible."""
+
+    def distances(self, x: Array) -> Array:
+        """Return how far (J, rows) members are from each row, to first order."""
+
+    def complaint(self, x: Array, member: int) -> str:
+        """Say which constraints a member fails."""
+
+
+def project(constraints: Group, samples: Array, scale: Array, persist: bool = True) -> Array:
+    """Return members near `samples` that meet the equalities, with distances measured in units of `scale`."""
     frame = Frame.scaling(scale)
-    surface = _Surface(Stack.of(constraints, frame, samples[0]))
-    start = surface.onto_plane(samples / scale)
+    x = search(_Surface(Stack.of(constraints, frame, samples[0])), samples / scale, persist)
+    return frame.members(pinned(x, samples / scale))
+
+
+def search(surface: Set, samples: Array, persist: bool) -> Array:
+    """Return a point of the set for each sample, or raise Unmet. To `persist` is to try other starts too."""
+    start = surface.onto_plane(samples).copy()
     x, met = surface.descend(start)
-    for _ in range(retries):
+    for _ in range(_RETRIES * persist):
         if met.all() or not met.any():
             break
         # A sample can be caught in a local minimum of |A|. Start it again, halfway to a feasible member.
         guides = x[met][np.arange((~met).sum()) % met.sum()]
         start[~met] = (start[~met] + guides) / 2
         x, met = surface.descend(np.where(met[:, None], x, start))
-    if retries and surface.curved.count and not met.all():
-        x, met = _escape(surface, x, met, samples / scale)
+    if persist and surface.is_curved and not met.all():
+        x, met = _escape(surface, x, met, samples)
     if not met.all():
         raise Unmet(surface.complaint(x, int(np.argmin(met))))
-    # An unknown that the constraints fix must not keep a spread made of rounding errors.
-    pinned = np.ptp(x, axis=0) <= _PINNED * np.ptp(samples / scale, axis=0)
-    value = np.median(x[:, pinned], axis=0)
-    x[:, pinned] = np.where(np.abs(value) <= _ZERO * np.ptp(samples / scale, axis=0)[pinned], 0.0, value)
-    return frame.members(x)
+    return x
 
 
-def _escape(surface: _Surface, x: Array, met: np.ndarray, samples: Array) -> tuple[Array, np.ndarray]:
+def pinned(x: Array, samples: Array) -> Array:
+    """Give one value to each unknown that the constraints fix, in the place of a spread made of rounding errors."""
+    same = np.ptp(x, axis=0) <= _PINNED * np.ptp(samples, axis=0)
+    value = np.median(x[:, same], axis=0)
+    x[:, same] = np.where(np.abs(value) <= _ZERO * np.ptp(samples, axis=0)[same], 0.0, value)
+    return x
+
+
+def _escape(surface: Set, x: Array, met: np.ndarray, samples: Array) -> tuple[Array, np.ndarray]:
     """Free the members that are caught, by kicks that grow until Newton's method works from where they land.
 
     It is caught where a gradient has no part along an unknown that must move, as for a squared slack at zero.
     """
     rng = np.random.default_rng(0)
     for share in _KICKS:
-        values, normals = surface.curved.evaluate(x[~met])
-        distances = np.nan_to_num(np.abs(values) / _norms(normals), nan=0.0, posinf=0.0).max(axis=1, keepdims=True)
+        distances = np.nan_to_num(surface.distances(x[~met]), nan=0.0, posinf=0.0).max(axis=1, keepdims=True)
         # The distance is infinite at a minimum of |A|, so the sample's own size limits it.
         reach = 1 + np.minimum(distances, _FARTHEST * (1 + np.abs(samples[~met]).max(axis=1, keepdims=True)))
         kicked = samples[~met] + share * reach * rng.standard_normal(x[~met].shape)
@@ -88,6 +113,7 @@ class _Surface:
         self.rows = rows
         self.flat = [block for block in rows.blocks if isinstance(block, LinearRows)]
         self.curved = Stack([block for block in rows.blocks if not isinstance(block, LinearRows)])
+        self.is_curved = self.curved.count > 0
         if self.flat:
             normals = np.vstack([block.normals for block in self.flat])
             norms = _norms(normals)
@@ -101,7 +127,6 @@ class _Surface:
         return x
 
     def descend(self, x: Array) -> tuple[Array, np.ndarray]:
-        """Return the improved members, and which of them are feasible."""
         moving: Any = np.ones(len(x), bool)
         met: Any = moving.copy()
         for _ in range(_ITERATIONS if self.curved.count else 0):
@@ -117,8 +142,11 @@ class _Surface:
             x, moving = self._search(x, step, values, norms, moving, met)
         return x, met & self._on_plane(x).all(axis=1)
 
+    def distances(self, x: Array) -> Array:
+        values, normals = self.curved.evaluate(x)
+        return np.abs(values) / _norms(normals)
+
     def complaint(self, x: Array, member: int) -> str:
-        """Say which constraint a member fails."""
         values, normals = self.rows.evaluate(x)
         distances = np.abs(values[member]) / _norms(normals[member])
         row = int(np.argmax(np.nan_to_num(distances, nan=np.inf)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -17,7 +16,7 @@ from .._space.frame import Frame
 from .._space.span import Span
 from .calls import require_finite
 from .closure import Closure
-from .constraints import Constraint
+from .constraints import Group
 from .rows import Stack
 
 #: A slope within the span must be this many times the noise of its differences; a change of slope, the second.
@@ -49,7 +48,7 @@ class RowNoise:
     by_constraint: list[Array]
 
     @classmethod
-    def measure(cls, constraints: Sequence[Constraint], frame: Frame, u: Array) -> RowNoise:
+    def measure(cls, constraints: Group, frame: Frame, u: Array) -> RowNoise:
         whole = Stack.of(constraints, Frame.scaling(frame.spread), u[0])
         normals = require_finite(whole.evaluate(u / frame.spread)[1], "a constraint's derivative")
         terms = along(np.abs(normals), np.abs(u) / frame.spread + 1).max(axis=0)

@@ -17,7 +17,7 @@ from .._basics.rounding import EPS
 from .._space import differences
 from .._space.frame import Frame
 from . import calls
-from .constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
+from .constraints import Constraint, Group, Linear, Nonlinear, Quadratic
 
 #: The rounding error that each term of a sum adds to an entry of a transformed matrix.
 _ENTRY_NOISE = 10 * EPS
@@ -41,11 +41,13 @@ class Rows(Protocol):
 class LinearRows:
     """``x @ normals.T + offset``."""
 
-    def __init__(self, constraint: LinearEquality, frame: Frame) -> None:
+    def __init__(self, constraint: Linear, frame: Frame) -> None:
         self.count = len(constraint.b)
         require_memory(3.0 * self.count * frame.rank, "The linear constraints' matrix", "Use fewer rows.")
         self.normals = frame.pull(constraint.A)
         self.offset = constraint.A @ frame.origin - constraint.b
+        #: The size of the terms that sum to the offset.
+        self.terms = abs(constraint.A) @ np.abs(frame.origin) + np.abs(constraint.b)
 
     def values(self, x: Array) -> Array:
         return x @ self.normals.T + self.offset
@@ -66,7 +68,7 @@ class QuadraticRow:
         self.curvature, self.slope, self.offset = curvature, slope, offset
 
     @classmethod
-    def of(cls, constraint: QuadraticEquality, frame: Frame) -> QuadraticRow:
+    def of(cls, constraint: Quadratic, frame: Frame) -> QuadraticRow:
         """Expand `constraint` about the frame's origin."""
         whole = cls(constraint.A, constraint.b, constraint.c)
         value, normal = whole.evaluate(frame.origin[None])
@@ -111,11 +113,9 @@ def _simplest(matrix: Array) -> Array:
 class CallableRows:
     """A user's function, with finite differences for the derivatives that it lacks."""
 
-    def __init__(
-        self, constraint: NonlinearEquality, frame: Frame, name: str, member: Array, noise: Array | float
-    ) -> None:
+    def __init__(self, constraint: Nonlinear, frame: Frame, name: str, member: Array, noise: Array | float) -> None:
         self.constraint, self.frame, self.name = constraint, frame, name
-        self.count = self._call(member[None], None).shape[1]
+        self.count = self._call(member[None] if frame.box is None else frame.box.clip(member[None]), None).shape[1]
         #: The rounding error of each value, or zero if that is not known.
         self.noise = noise
 
@@ -127,13 +127,14 @@ class CallableRows:
         """Return the normals in `frame` at members (J, d)."""
         jac, name = self.constraint.jac, f"{self.name}'s jac"
         if jac is None:
-            return differences.slopes(frame, self.at_members, u, noise=self.noise)
+            return differences.slopes(frame.within(self.frame.box), self.at_members, u, noise=self.noise)
         given = (calls.call_on(jac, name, j, member) for j, member in enumerate(u))
         return np.array([frame.pull(calls.returned_matrix(n, name, (self.count, u.shape[1]))) for n in given])
 
     def hessians_at(self, u: Array, frame: Frame) -> Array:
         """Return the Hessians in `frame` at members (J, d)."""
         hess, name = self.constraint.hess, f"{self.name}'s hess"
+        frame = frame.within(self.frame.box)
         if hess is not None:
 
             def one(j: int, weights: Array) -> Array:
@@ -172,27 +173,28 @@ class CallableRows:
 class Stack:
     """Blocks of rows, one after the other."""
 
-    def __init__(self, blocks: Sequence[Rows]) -> None:
-        self.blocks = tuple(blocks)
+    def __init__(self, blocks: Sequence[Rows], names: Sequence[str] = ()) -> None:
+        self.blocks, self._names = tuple(blocks), names
         self.count = sum(block.count for block in blocks)
         #: The index of the block that each row belongs to.
         self.owners = np.repeat(np.arange(len(blocks)), [block.count for block in blocks]).astype(int)
 
     @classmethod
-    def of(cls, constraints: Sequence[Constraint], frame: Frame, member: Array, noise: Sequence[Array] = ()) -> Stack:
+    def of(cls, constraints: Group, frame: Frame, member: Array, noise: Sequence[Array] = ()) -> Stack:
         """Write `constraints` in `frame`. Functions are tried on `member` to count their rows.
 
         `noise` has the rounding errors of each constraint's values.
         """
 
         def rows(index: int, constraint: Constraint) -> Rows:
-            if isinstance(constraint, LinearEquality):
+            if isinstance(constraint, Linear):
                 return LinearRows(constraint, frame)
-            if isinstance(constraint, QuadraticEquality):
+            if isinstance(constraint, Quadratic):
                 return QuadraticRow.of(constraint, frame)
-            return CallableRows(constraint, frame, f"constraint {index}", member, noise[index] if noise else 0.0)
+            return CallableRows(constraint, bounded, names[index], member, noise[index] if noise else 0.0)
 
-        return cls([rows(index, constraint) for index, constraint in enumerate(constraints)])
+        bounded, names = frame.within(constraints.box), [f"constraint {place}" for place in constraints.places]
+        return cls([rows(index, constraint) for index, constraint in enumerate(constraints)], names)
 
     @property
     def differenced(self) -> np.ndarray:
@@ -209,7 +211,7 @@ class Stack:
         """Name a row for a message."""
         owner = int(self.owners[row])
         within = row - int(np.argmax(self.owners == owner))
-        return f"constraint {owner}" + (f" (row {within})" if self.blocks[owner].count > 1 else "")
+        return self._names[owner] + (f" (row {within})" if self.blocks[owner].count > 1 else "")
 
     def values(self, x: Array) -> Array:
         return _join([block.values(x) for block in self.blocks], (len(x), 0))

@@ -11,8 +11,9 @@ from .._basics import checks
 from .._basics.checks import Array
 from .._basics.rounding import ROUNDING, SINGLE_PRECISION
 from .._space.frame import typical_spread
-from . import projection
-from .problem import Problem, require_problem
+from . import interior
+from .problem import Problem, has_inequalities, require_problem, row_values
+from .projection import Unmet
 
 #: A start is corrected in silence by at most this share of its spread, which leaves its covariance as it was.
 _LARGEST_MOVE = 1e-3
@@ -40,7 +41,7 @@ def checked_start(problem: Any, ensemble: Any, feasible: bool) -> Start:
     u = checks.members(ensemble, "ensemble", problem.dimension)
     if len(u) < 2:
         raise ValueError("ensemble has one member, but a covariance needs at least two. Draw more samples.")
-    return Start(u, _polished(problem, u) if feasible and problem.constraints else u)
+    return Start(u, _polished(problem, u) if feasible and (problem.constraints or has_inequalities(problem)) else u)
 
 
 def allowed_move(u: Array) -> Array:
@@ -51,8 +52,8 @@ def allowed_move(u: Array) -> Array:
 
 def _polished(problem: Problem, u: Array) -> Array:
     try:
-        polished = projection.project(problem.constraints, u, typical_spread(u), retries=0)
-    except projection.Unmet as error:
+        polished = interior.nearest(problem.constraints, problem.inequalities, u, typical_spread(u))
+    except Unmet as error:
         raise ValueError(
             f"ensemble is not feasible, and the constraints cannot be met near it: {error}. "
             "Check that they have a common solution, and pass problem.project(samples)."
@@ -65,7 +66,16 @@ def _polished(problem: Problem, u: Array) -> Array:
     if excess.any():
         j = int(np.argmax(excess))
         raise ValueError(
-            f"ensemble is not feasible: member {j} has |A(u)| = {np.abs(problem.constraint_values(u[j])).max():.3g}. "
+            f"ensemble is not feasible: member {j} has {_fault(problem, u[j], allowed)}. "
             "Pass problem.project(ensemble) instead."
         )
     return polished
+
+
+def _fault(problem: Problem, member: Array, allowed: Array) -> str:
+    inside = member if problem.bounds is None else problem.bounds.clip(member)
+    for i in np.flatnonzero(np.abs(inside - member) > allowed)[:1]:
+        return f"u[{i}] = {member[i]:.6g}, beyond its bound {inside[i]:g}"
+    off = np.abs(row_values(problem.constraints, inside[None])).max(initial=0.0)
+    beyond = row_values(problem.inequalities, inside[None]).max(initial=0.0)
+    return f"g(u) = {beyond:.3g} in an inequality" if beyond > off else f"|A(u)| = {off:.3g}"

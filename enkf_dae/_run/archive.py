@@ -11,7 +11,7 @@ import numpy as np
 from .._basics.replacing import replacing
 
 FORMAT, FORMAT_VERSION = "enkf_dae.solution", 1
-#: Every array and its axes: n outputs, J members, d unknowns, m constraints, s history rows and K data.
+#: Every array and its axes: n outputs, J members, d unknowns, m equalities, i inequalities, s history rows and K data.
 _AXES = {
     "t": "n",
     "ensemble": "nJd",
@@ -27,6 +27,15 @@ _OPTIONAL = [
     {"dense_t": "e", "dense_pieces": "p2", "dense_terms": "cJr", "dense_origin": "d", "dense_basis": "rd"},
     {"estimate": "d"},
     {"error": "nd", "multiplier_error": "nm"},
+    {"inequality_multipliers": "nJi"},
+    {"bounds": "2d", "bound_multipliers": "nJd"},
+    {"inequality_multiplier_error": "ni"},
+    {"bound_multiplier_error": "nd"},
+    {
+        "history_inequality_multiplier_max": "si",
+        "history_bound_multiplier_max": "s",
+        "history_active_inequalities": "s",
+    },
 ]
 _KNOWN = {"header", *_AXES, *(name for group in _OPTIONAL for name in group)}
 _HEADER = {

@@ -16,11 +16,12 @@ import numpy as np
 from .._basics.checks import Array
 from .._basics.work import Stats
 from .._flow.flow import Flow
+from .._problem.inequalities import Pushes
 from .._setup.setup import Setup
 from .._stepping.protocol import Stepper
 from .identity import agree, contradiction, digests, event_values, starts_alike, witness
 from .record import Record, Row, Snapshot
-from .solution import Solution, identity_of, load
+from .solution import Solution, identity_of, load, pushes_of
 from .stopping import Event
 
 #: Writes are at least this many seconds apart, and take no more than this share of the run.
@@ -110,17 +111,17 @@ class CheckpointRecord(Record):
     ) -> None:
         super().__init__(flow, options, stepper, started, earlier)
         self._hashes, self._events, self._first = hashes, events, witness(flow, flow.first, 0)
-        self._stepped: tuple[Array, Row] | None = None
+        self._stepped: tuple[Array, Pushes, Row] | None = None
 
     def resume(self, saved: Solution, kept: np.ndarray) -> None:
         super().resume(saved, kept)
         if not self._stepper.adaptive:
             # A discrete scheme's multipliers belong to the step that led to a state, and cannot be recomputed.
-            self._stepped = saved.multipliers[-1], self.rows[-1]
+            self._stepped = saved.multipliers[-1], pushes_of(saved, -1), self.rows[-1]
 
     def solution(self, last: Snapshot, status: str, message: str, **findings: Any) -> Solution:
-        if self._stepped is not None and self._stepped[1].t == last.t:
-            last = replace(last, multipliers=self._stepped[0], row=self._stepped[1])
+        if self._stepped is not None and self._stepped[2].t == last.t:
+            last = replace(last, multipliers=self._stepped[0], pushes=self._stepped[1], row=self._stepped[2])
         solution = super().solution(last, status, message, **findings)
         identity = self._hashes | {"witnesses": [self._first, witness(self._flow, last.point, -1)]}
         # An event's function may be the very thing that ended the run.

@@ -68,7 +68,7 @@ class Run:
     ) -> None:
         self._flow, self._settings, self._record, self._forcing = flow, settings, record, forcing
         self._stepper, self._rules, rtol = settings.stepper, settings.rules, settings.request.rtol
-        self._guard = Guard(flow, self._stepper, rtol, forcing is not None)
+        self._guard = Guard(flow, self._stepper, rtol, forcing is not None, record.contacts)
         self._schedule = self._stepper.schedule(flow, settings.request, forcing is not None)
         self._crossings = Crossings(self._rules, Clock(flow.tau), rtol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
@@ -105,6 +105,8 @@ class Run:
         """Take a step from the integrator, and tell whether it should go on."""
         if not (step.t > self._last.t * _ADVANCE or step.t == self._settings.t_final):
             raise StepFailure("the step fell to the rounding error of time.")
+        if self._schedule.disowns_step():
+            return False
         x, multipliers = step.state
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
@@ -228,7 +230,7 @@ class Run:
         )
 
     def _projected(self, t: float, x: Array) -> Array:
-        projected = self._flow.rows.project(x) if self._stepper.projects else x
+        projected = self._flow.project(x) if self._stepper.projects else x
         if projected is None:
             raise Failure(
                 "inaccurate",
@@ -238,13 +240,12 @@ class Run:
 
     def _settle(self, t: float, state: State) -> Snapshot:
         """Make a state fit to return: project it, and evaluate the flow exactly there."""
-        rows, (x, multipliers) = self._flow.rows, state
+        flow, (x, multipliers) = self._flow, state
+        drift = max(flow.rows.drift(x), 0.0 if flow.region is None else float(flow.region.violations(x).max()))
         projected = self._projected(t, x)
         point = self._flow.at(projected)
         self._guard.inspect(t, projected, point)
-        return replace(
-            self._record.snapshot(t, projected, point, multipliers, rows.drift(x)), projected=self._stepper.projects
-        )
+        return replace(self._record.snapshot(t, projected, point, multipliers, drift), projected=self._stepper.projects)
 
     def _settle_last(self) -> None:
         if not self._settled:
@@ -287,7 +288,7 @@ class Run:
         last = self._last
         if not self._settled and self._stepper.projects:
             with suppress(Exception):
-                x = self._flow.rows.project(last.x)
+                x = self._flow.project(last.x)
                 last = last if x is None else replace(last, x=x)
         run = Account(
             self._flow, self._settings, self._guard, self._schedule, self._resting, self._alerts, self._record.lasting

@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from .._basics import checks
 from .._basics.checks import Array
 from .._basics.errors import BadValue
-from .._basics.formulations import FORMULATIONS
+from .._basics.formulations import ALL_FORMULATIONS, COMPLEMENTARITY, INEQUALITY_FORMS
 from .._flow.clock import Clock
-from .._flow.system import Iterate, System
-from .._newton.jacobian import Derivatives, Jacobian
-from .._newton.preconditioner import Blocks, Preconditioner
-from .._problem.problem import Problem
+from .._flow.safe_system import SafeSystem, system_of
+from .._newton.algebra_of import jacobian_of, preconditioner_of
+from .._newton.jacobian import Derivatives
+from .._newton.preconditioner import Blocks
+from .._problem.inequalities import Pushes
+from .._problem.problem import Problem, require_equalities
 from .._setup.setup import make_flow
 
 
@@ -28,6 +30,9 @@ class EnsembleDAE:
     by member, each with unit variance at the start. The rest are the multipliers of an independent set
     of constraint rows. `unpack` turns z into members and multipliers.
 
+    With inequalities or bounds, each member's multipliers go on with a μ for every inequality row and finite bound,
+    whose equation is ``max(M f + α g, -κ μ) = 0`` with a positive scale κ. `unpack_inequalities` returns them.
+
     Parameters
     ----------
     problem : Problem
@@ -35,7 +40,8 @@ class EnsembleDAE:
         Feasible members.
     formulation : {"index1", "unstabilized", "index2", "ggl"}, optional
         The stabilised index-1 form, the same without stabilisation, the paper's index-2 form, or the
-        Gear-Gupta-Leimkuhler form, which has a second block of algebraic unknowns.
+        Gear-Gupta-Leimkuhler form, which has a second block of algebraic unknowns. Only "index1" supports
+        inequalities; here it is the same as the integrators' "complementarity".
     log_time : bool, optional
         If True, the independent variable is ``log(1 + t/τ)``; see `to_clock` and `from_clock`.
     inflation, inflation_std, multipliers : optional
@@ -67,21 +73,26 @@ class EnsembleDAE:
         inflation_std: ArrayLike | None = None,
         multipliers: Any = "member",
     ) -> None:
-        checks.choice(formulation, "formulation", FORMULATIONS)
+        if checks.choice(formulation, "formulation", ALL_FORMULATIONS) not in INEQUALITY_FORMS:
+            require_equalities(problem, f"The formulation {formulation!r}", "Use 'index1'.")
         log_time = checks.flag(log_time, "log_time")
         with np.errstate(all="ignore"):
             flow = make_flow(
                 problem, ensemble, inflation=inflation, inflation_std=inflation_std, multipliers=multipliers
             )
-            self._system = System(flow, formulation, Clock(flow.tau, log_time))
-            self._ode = System(flow, "unstabilized" if formulation == "unstabilized" else "index1", self._system.clock)
+            self._system = system_of(
+                flow, COMPLEMENTARITY if formulation == "index1" else formulation, Clock(flow.tau, log_time)
+            )
+            self._ode = system_of(
+                flow, "unstabilized" if formulation == "unstabilized" else "index1", self._system.clock
+            )
             self.z0, self.zp0 = self._system.start(0.0, flow.first)
         if not np.isfinite(self.zp0).all():
             raise ValueError("ensemble has no consistent start: a member's S = N C Nᵀ is singular. Move it.")
         self.size, self.n_differential = self._system.size, self._system.states
         self.algebraic_idx = np.arange(self.n_differential, self.size)
         self.rank, self.tau, self.active_rows = flow.span.frame.rank, flow.tau, flow.rows.index.copy()
-        self._linearized: tuple[float, Array, Iterate, Derivatives] | None = None
+        self._linearized: tuple[float, Array, Any, Derivatives] | None = None
 
     def residual(self, t: float, z: ArrayLike, zp: ArrayLike) -> Array:
         """Return ``F(t, z, z')``. It is NaN where the model or a constraint is not finite."""
@@ -97,17 +108,17 @@ class EnsembleDAE:
         It includes the coupling of all members through the covariances. A size that does not fit in
         memory is refused.
         """
-        return Jacobian(self._system, *self._linearize(t, z)).assemble(cj)
+        return jacobian_of(self._system, *self._linearize(t, z)).assemble(cj)
 
     def jacobian_product(self, t: float, z: ArrayLike, cj: float, v: ArrayLike) -> Array:
         """Return ``jacobian(t, z, cj) @ v`` without forming the matrix."""
-        jacobian = Jacobian(self._system, *self._linearize(t, z))
+        jacobian = jacobian_of(self._system, *self._linearize(t, z))
         return jacobian.times(self._vector(v, "v"), cj, np.empty(self.size))
 
     def precondition(self, t: float, z: ArrayLike, cj: float, v: ArrayLike) -> Array:
         """Return an approximation of ``solve(jacobian(t, z, cj), v)``, for Krylov methods."""
         at, derivatives = self._linearize(t, z)
-        preconditioner = Preconditioner(self._system, at, cj, Blocks.at(at, derivatives, cj, each=False))
+        preconditioner = preconditioner_of(self._system, at, cj, Blocks.at(at, derivatives, cj, each=False))
         return preconditioner.solve(self._vector(v, "v"), np.empty(self.size))
 
     def rhs(self, t: float, x: ArrayLike) -> Array:
@@ -125,22 +136,24 @@ class EnsembleDAE:
         """Return the dense derivative of `rhs` by x. A size that does not fit in memory is refused."""
         with _evaluating("There is no Jacobian at x"):
             at = self._ode.eliminated(t, self._ode.flow.at(self._members(x)))
-            return Jacobian(self._ode, at, Derivatives.exact(at.point)).assemble_eliminated()
+            return jacobian_of(self._ode, at, Derivatives.exact(at.point)).assemble_eliminated()
 
-    def unpack(self, z: ArrayLike) -> tuple[Array, Array]:
-        """Return the members (J, d) and the multipliers of least norm (J, m) that z stands for.
+    def unpack(self, z: ArrayLike, t: float | None = None) -> tuple[Array, Array]:
+        """Return the members (J, d) and the equalities' multipliers of least norm (J, m) that z stands for.
 
-        Given x alone, it computes the multipliers that hold the members' velocities tangent.
+        Given x alone, it computes the multipliers that hold the members' velocities tangent. With inequalities they
+        depend on the independent variable `t` too.
         """
-        flow = self._system.flow
-        if np.shape(z) == (self.n_differential,) != (self.size,):
-            x = self._members(z)
-            with _evaluating("There are no multipliers at x"):
-                multipliers = flow.at(x).multipliers()
-        else:
-            x, blocks = self._system.split(self._vector(z, "z"))
-            multipliers = blocks[0] if len(blocks) else flow.first.multipliers()
-        return flow.span.frame.members(x), flow.rows.report(multipliers, x)
+        flow, (x, multipliers) = self._system.flow, self._parts(z, t)
+        return flow.span.frame.members(x), flow.rows.report(multipliers[:, : flow.rows.count], x)
+
+    def unpack_inequalities(self, z: ArrayLike, t: float | None = None) -> tuple[Array, Array]:
+        """Return the multipliers of the inequalities (J, p) and of the bounds (J, d), as `Solution` has them."""
+        flow, (x, multipliers) = self._system.flow, self._parts(z, t)
+        pushes = Pushes(np.zeros((len(x), 0)), np.zeros((len(x), 0)))
+        if flow.region is not None:
+            pushes = flow.region.walls.pushes(multipliers[:, flow.rows.count :], np.arange(flow.region.walls.count))
+        return pushes.rows, pushes.bounds if pushes.bounds.size else np.zeros(flow.start.members.shape)
 
     def to_clock(self, t: float) -> float:
         """Return the independent variable at the time t."""
@@ -149,6 +162,20 @@ class EnsembleDAE:
     def from_clock(self, s: float) -> float:
         """Return the time t at which the independent variable is s."""
         return self._system.clock.time(s)
+
+    def _parts(self, z: ArrayLike, t: float | None) -> tuple[Array, Array]:
+        """Return the coordinates, and the multipliers in z or else the flow's."""
+        system, flow = self._system, self._system.flow
+        if not np.shape(z) == (self.n_differential,) != (self.size,):
+            x, blocks = system.split(self._vector(z, "z"))
+            return x, blocks[0] if len(blocks) else flow.first.multipliers()
+        x = self._members(z)
+        with _evaluating("There are no multipliers at x"):
+            if not isinstance(system, SafeSystem):
+                return x, flow.at(x).multipliers()
+            if t is None:
+                raise ValueError("With inequalities, the multipliers at x depend on the time. Give t, or the whole z.")
+            return x, system.split(system.start(t, flow.at(x))[0])[1][0]
 
     def _vector(self, value: Any, name: str) -> Array:
         array = checks.as_floats(value, name)
@@ -164,7 +191,7 @@ class EnsembleDAE:
             )
         return array.reshape(-1, self.rank)
 
-    def _linearize(self, t: float, z: ArrayLike) -> tuple[Iterate, Derivatives]:
+    def _linearize(self, t: float, z: ArrayLike) -> tuple[Any, Derivatives]:
         """Return the iterate and its derivatives, which a Krylov method asks for many times over."""
         state, known = self._vector(z, "z"), self._linearized
         if known is None or known[0] != t or not np.array_equal(known[1], state):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._basics.checks import Array
 from .._basics.rounding import EPS, TINY
 from .._basics.run_checks import SMALLEST_RTOL
-from .solution import Solution, notes_of
+from .solution import Solution, bounds_of, notes_of
 
 #: The rounding error of a member, relative to its size and its initial spread, after some hundreds of steps.
 _ROUNDING = 30 * EPS
@@ -43,10 +43,10 @@ ADAPTIVE, FIRST_ORDER = Margins(1.5, 0.05), Margins(2.5, 0.5)
 
 
 class Bounds(NamedTuple):
-    """Those on the members (n, d) and on the multipliers (n, m), and the part (n, d) that no tolerance lowers."""
+    """Those on the members (n, d) and on each kind of multiplier, and the part (n, d) that no tolerance lowers."""
 
     error: Array
-    multiplier_error: Array
+    multiplier_errors: dict[str, Any]
     irreducible: Array
 
 
@@ -75,25 +75,39 @@ def bounds(
     least = rtol + (atol / floored).max(axis=1, keepdims=True)
     irreducible = _rounding(fine, start) + _thinness(fine, start) + moved * 2 * np.array(notes.unseen or 0.0)
     error = np.maximum(margins.factor * gaps, moved * np.maximum(level * floored, atol)) + irreducible
-    forces, sizes = np.abs(fine.multipliers - coarse.multipliers).max(axis=1), np.abs(fine.multipliers).max(axis=1)
-    shares = forces / np.maximum(sizes, TINY)
-    share = np.maximum(margins.shared * np.minimum(shares, 1.0).max(initial=0.0), _MULTIPLIER_GAIN * least) * moved
-    share = (
-        share
-        + _MULTIPLIER_GAIN * max(notes.uncertainty, _ROUNDING)
-        + moved * _MULTIPLIER_GAIN * (irreducible / floored).max(axis=1, keepdims=True)
-    )
+    share = _MULTIPLIER_GAIN * max(notes.uncertainty, _ROUNDING)
+    share += moved * _MULTIPLIER_GAIN * (irreducible / floored).max(axis=1, keepdims=True)
     # A stiff flow enlarges errors far more. The two runs show by how much, and the members' bound gets the same gain.
     seen = ((gaps + irreducible) / floored).max(axis=1, keepdims=True)
-    excess = np.nan_to_num((error / floored).max(axis=1, keepdims=True) / np.maximum(seen, TINY))
-    multiplier_error = np.maximum(margins.factor, excess) * forces + share * sizes
+    gain = np.maximum(
+        margins.factor, np.nan_to_num((error / floored).max(axis=1, keepdims=True) / np.maximum(seen, TINY))
+    )
+    multiplier_errors = {}
+    for name, (forces, sizes) in _multiplier_gaps(fine, coarse, start).items():
+        shared = margins.shared * np.minimum(forces / np.maximum(sizes, TINY), 1.0).max(initial=0.0)
+        bound = gain * forces + (moved * np.maximum(shared, _MULTIPLIER_GAIN * least) + share) * sizes
+        multiplier_errors[name] = bound + np.inf if notes.flattened else bound
     if notes.flattened:
         # Both runs follow the same wrong path. Only one that ends at an optimum is known again there.
-        unknown = moved & ~((fine.t == fine.t[-1]) & fine.converged)[:, None]
-        error, multiplier_error = np.where(unknown, np.inf, error), multiplier_error + np.inf
+        error = np.where(moved & ~((fine.t == fine.t[-1]) & fine.converged)[:, None], np.inf, error)
     return Bounds(
-        error, multiplier_error, np.where(np.isinf(error), np.inf, irreducible + moved * SMALLEST_RTOL * floored)
+        error, multiplier_errors, np.where(np.isinf(error), np.inf, irreducible + moved * SMALLEST_RTOL * floored)
     )
+
+
+def _multiplier_gaps(fine: Solution, coarse: Solution, start: Array) -> dict[str, tuple[Array, Array]]:
+    """Return the runs' differences in each kind of multiplier, and its sizes, by the name of its bound."""
+    found = {}
+    for kind in ("", "inequality_", *(() if bounds_of(fine) is None else ("bound_",))):
+        ours, theirs = (getattr(run, f"{kind}multipliers") for run in (fine, coarse))
+        sizes = np.abs(ours).max(axis=1)
+        # One that has just begun to act is small, but has the error of those that act fully.
+        if kind == "bound_":
+            spread = start.std(axis=0)
+            scale = np.divide(1, spread, out=np.zeros_like(spread), where=(spread > 0) & sizes.any(axis=0))
+            sizes = (sizes * spread).max(axis=1, keepdims=True) * scale
+        found[f"{kind}multiplier_error"] = np.abs(ours - theirs).max(axis=1), sizes
+    return found
 
 
 def tolerance(run: Solution, rtol: float, atol: Array | None) -> Array:

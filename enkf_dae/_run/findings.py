@@ -39,7 +39,7 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
     converged = succeeded and (outcome.converged or run.resting is not None)
     # A verified run measures its error, which says more than any of the estimates here.
     estimated = [] if settings.verify else run.schedule.caveats()
-    own = [*estimated, *settings.stepper.caveats()]
+    own = [*estimated, *settings.stepper.caveats(flow)]
     lasting = list({" ".join(text.split()[:_SAME_OPENING]): text for text in [*run.lasting, *own]}.values())
     flattened = [] if converged or not succeeded else _flattened(flow)
     caveats, remark = [], ""

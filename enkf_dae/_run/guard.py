@@ -11,8 +11,9 @@ from .._basics.errors import BadValue
 from .._basics.rounding import CLEAR
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
+from .._flow.safe import Contacts
 from .._stepping.protocol import Stepper
-from .health import multiplier_uncertainty, relative_drift
+from .health import inequality_health, multiplier_uncertainty, relative_drift
 from .outcome import WIDEN
 
 #: The largest rounding error in a multiplier, and the largest drift in spreads, of a trusted state.
@@ -37,7 +38,9 @@ class Failure(Exception):
 class Guard:
     """Checks each state, and keeps track of the trial states that were unusable."""
 
-    def __init__(self, flow: Flow, stepper: Stepper, rtol: float, perturbed: bool) -> None:
+    def __init__(self, flow: Flow, stepper: Stepper, rtol: float, perturbed: bool, contacts: Contacts) -> None:
+        follows = flow.region is not None and stepper.follows_flow and flow.rows.closure.holds_members
+        self._contacts = contacts if follows else None
         self._flow, self._perturbed, self._clock = flow, perturbed, Clock(flow.tau)
         self._rtol, self._controlled = rtol, stepper.controls_drift
         self._advice = _SMOOTHNESS if stepper.adaptive else ""
@@ -70,11 +73,15 @@ class Guard:
                 "widely, or write the constraint so that its gradient does not vanish on it. "
                 f"If it is curved, {WIDEN}.",
             )
-        if rows.enforced and not self._perturbed:
-            drifts = relative_drift(nearby, values[:, rows.index])
+        drifts = relative_drift(nearby, values[:, rows.index]) if rows.enforced and not self._perturbed else None
+        violation = 0.0
+        if self._contacts is not None:
+            violation, beyond = self._inspect_inequalities(t, x, nearby, self._contacts)
+            drifts = beyond if drifts is None else np.maximum(drifts, beyond)
+        if drifts is not None:
             # Inflation fixes S, and lets members travel many spreads; the tolerance is relative to that.
             self._require_small_drift(t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts)
-        return float(np.abs(values).max(initial=0.0))
+        return float(np.abs(values).max(initial=violation))
 
     def require_progress(self, t: float) -> None:
         """Raise Failure if an implicit method crawls, as it does when noise defeats its error control."""
@@ -140,6 +147,23 @@ class Guard:
                 f"At t = {t:.6g}, S = N C Nᵀ is singular to working precision for member {np.argmax(uncertainty)}: "
                 f"the ensemble has no spread left across the constraints, and the index-1 condition is lost. {remedy}",
             )
+
+    def _inspect_inequalities(self, t: float, x: Array, nearby: Point, contacts: Contacts) -> tuple[float, Array]:
+        """Return the largest violation, and each member's in the ensemble's spreads across the row."""
+        contact, region = contacts.at(t, nearby), nearby.region
+        assert region is not None
+        if not contact.active[:, region.equalities :].any():
+            return 0.0, np.zeros(len(x))
+        uncertainty, violations, drifts = inequality_health(nearby, contact, x)
+        self.uncertainty = max(self.uncertainty * self._flow.rows.enforced, float(uncertainty.max()))
+        if contact.blocked.any() or not uncertainty.max() <= _UNCERTAINTY:
+            j, column = np.unravel_index(np.argmax(uncertainty + contact.blocked[:, None]), uncertainty.shape)
+            raise Failure(
+                "degenerate",
+                f"At t = {t:.6g}, the ensemble has no spread left across {region.describe(contact.columns[column])}, "
+                f"which acts on member {j}, and the index-1 condition is lost. Stop earlier, or {WIDEN}.",
+            )
+        return float(violations.max()), drifts.max(axis=1)
 
     def _require_small_drift(self, t: float, drifts: Array) -> None:
         # The relative error in λ is a fraction of the relative drift.

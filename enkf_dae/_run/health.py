@@ -6,6 +6,7 @@ import numpy as np
 
 from .._basics.algebra import smallest_eigenvalues, solve_each
 from .._basics.checks import Array
+from .._basics.polyhedra import Contact
 from .._basics.rounding import EPS
 from .._flow.flow import Point
 
@@ -30,3 +31,16 @@ def multiplier_uncertainty(point: Point) -> Array:
 def relative_drift(point: Point, values: Array) -> Array:
     """Return each member's distance from the constraints, in units of the ensemble's spread across them."""
     return np.sqrt(np.abs(np.vecdot(values, solve_each(point.schur, values))))
+
+
+def inequality_health(point: Point, contact: Contact, x: Array) -> tuple[Array, Array, Array]:
+    """Return three figures (J, columns) for the inequalities that act near the state x.
+
+    They are the relative error in μ that rounding causes, the violation, and that over the spread across the row.
+    """
+    polyhedra = point.polyhedra
+    assert polyhedra is not None
+    values, noise = polyhedra.excess(x - point.x, contact.flat)
+    acting = contact.active & (np.arange(contact.active.shape[1]) >= polyhedra.equalities)
+    violations = acting * np.maximum(values, 0.0)
+    return acting * noise / contact.lengths, violations, violations / contact.lengths

@@ -18,9 +18,9 @@ from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import EPS
 from .._flow.flow import Flow, Point
-from .._problem.constraints import NonlinearEquality
+from .._problem.constraints import Nonlinear
 from .._problem.model import Model
-from .._problem.problem import Problem
+from .._problem.problem import Problem, has_inequalities, row_values
 from .._setup.setup import Setup
 from .._space.span import Span
 from .crossing import event_value
@@ -39,7 +39,10 @@ _OFFSET = 1e-3
 
 def digests(setup: Setup) -> dict[str, Any]:
     problem, noise, prior = setup.problem, setup.model.noise, setup.model.prior
-    arrays = [(None,) if isinstance(c, NonlinearEquality) else vars(c).values() for c in problem.constraints]
+    arrays = [(None,) if isinstance(c, Nonlinear) else vars(c).values() for c in _constraints(problem)]
+    if has_inequalities(problem):
+        box = () if problem.bounds is None else problem.bounds.sized(setup.start.given.shape[1])
+        arrays.append((len(problem.constraints), *box))
     return {
         "data": _digest(problem.data),
         "noise": _digest(noise.std, noise.factor),
@@ -65,7 +68,7 @@ def witness(flow: Flow, point: Point, index: int) -> dict[str, Any]:
     problem, members, values = flow.problem, flow.span.frame.members(point.x), dict[str, Any]()
     if callable(problem.forward):
         values["forward"] = _output_sums(flow.model, point.fit.outputs_of(members, [index])[0])
-    if any(isinstance(constraint, NonlinearEquality) for constraint in problem.constraints):
+    if any(isinstance(constraint, Nonlinear) for constraint in _constraints(problem)):
         # The constraint may be the very thing that ended the run.
         with suppress(Exception):
             values["constraint"] = _constraint_sums(problem, flow.span, members[index])
@@ -92,6 +95,10 @@ def event_values(events: Sequence[Event], start: Array, t: float, members: Array
     return [[event_value(event, 0.0, start.copy()), event_value(event, t, members.copy())] for event in events]
 
 
+def _constraints(problem: Problem) -> list[Any]:
+    return [*problem.constraints, *problem.inequalities]
+
+
 def _digest(*arrays: Any) -> str:
     digest = hashlib.sha256()
     for array in arrays:
@@ -112,7 +119,9 @@ def _output_sums(model: Model, output: Array) -> list[float]:
 def _constraint_sums(problem: Problem, span: Span, member: Array) -> list[float]:
     """On the constraint set every constraint is zero, so look a little way off it."""
     offset = _OFFSET * np.maximum(span.frame.spread, np.abs(member)) * np.sin(np.arange(1, len(member) + 1))
-    return _sums(np.nan_to_num(problem.constraint_values(member + offset), posinf=0, neginf=0))
+    beside = member + offset if problem.bounds is None else problem.bounds.clip(member + offset)
+    values = np.hstack([row_values(group, beside[None])[0] for group in (problem.constraints, problem.inequalities)])
+    return _sums(np.nan_to_num(values, posinf=0, neginf=0))
 
 
 def _sums(values: Array) -> list[float]:

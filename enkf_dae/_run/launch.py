@@ -107,7 +107,9 @@ def _run(setup: Setup, settings: Settings, started: float, earlier: Stats | None
     parts = flow, options, settings.stepper, started, earlier
     record = Record(*parts) if checkpoint is None else CheckpointRecord(*parts, digests(setup), events)
     if checkpoint is None or saved is None or saved.status == "immobile" or resting is not None:
-        return Run(flow, settings, record, Origin(0.0, flow.first, resting=resting)).execute()
+        return Run(
+            flow, settings, record, Origin(0.0, flow.first, None if resting is None else resting.multipliers, resting)
+        ).execute()
     checkpoint.check_start(flow, saved)
     record.resume(saved, kept)
     try:

@@ -9,8 +9,10 @@ import numpy as np
 from .._basics.checks import Array
 from .._basics.rounding import CLEAR, ROUNDING
 from .._flow.flow import Flow
-from .._problem import projection
-from .._problem.convergence import MOST_UNKNOWNS, Linearization, Tangent, linearized, negligible
+from .._problem import interior
+from .._problem.convergence import MOST_UNKNOWNS, linearized, negligible
+from .._problem.tangent import Linearization, Tangent
+from .._space.box import fixed_unknowns
 from .record import Snapshot
 
 #: A direction lies in the span if no more than this share of it is left outside.
@@ -67,11 +69,14 @@ class Outcome:
         else:
             gap = f"about {self._distance:.1g} initial spreads"
             text = f"The run has not converged: the members have merged {gap} from an optimum."
-        thin = self._flow.rows.enforced and self._flow.inflation.std is None
+        curved = self._flow.rows.enforced or (self._flow.region is not None and self._flow.region.own > 0)
+        thin = curved and self._flow.inflation.std is None
         return text + f" If a longer run does not help, the ensemble is too narrow for a curve: {WIDEN}." * thin
 
     def _missing_directions(self, seeks_optimum: bool) -> list[str]:
         flow, (count, size) = self._flow, self._members.shape
+        bound = fixed_unknowns(flow.problem.bounds, size)
+        size -= int(bound.sum())
         rank, held = flow.span.frame.rank, flow.rows.every.count - flow.rows.count
         # Fewer members than directions are a choice, which only someone who wants the optimum needs to hear of.
         if rank == size or (rank == count - 1 and not seeks_optimum):
@@ -83,7 +88,7 @@ class Outcome:
                 lacking = len(tangent.axes) - max(rank - flow.rows.count, 0)
         if lacking <= 0:
             return []
-        fixed = ~flow.span.varies
+        fixed = ~flow.span.varies & ~bound
         cure = "add members" if rank == count - 1 else "give the members a spread in each"
         example = f" There is none in {_named(fixed)}." if fixed.any() and rank < count - 1 else ""
         return [f"They moved only within their span, which lacks {lacking} direction(s): {cure}, or {WIDEN}.{example}"]
@@ -116,17 +121,20 @@ class Outcome:
 
     def _feasible(self, u: Array) -> Array:
         """Remove what a mean, a shared multiplier or an unprojected run leaves of A(u)."""
-        flow = self._flow
+        flow, problem = self._flow, self._flow.problem
         exact = flow.rows.closure.holds_members and self._last.projected and not self.merged
-        if flow.problem.constraints and not exact:
+        if not exact:
             # The constraint may be the very thing that ended the run.
             with suppress(Exception):
-                return projection.project(flow.problem.constraints, u[None], flow.span.frame.spread, retries=0)[0]
-        return u.copy()
+                return interior.nearest(problem.constraints, problem.inequalities, u[None], flow.span.frame.spread)[
+                    0
+                ].copy()
+        return u.copy() if problem.bounds is None else problem.bounds.clip(u)
 
     def _distance_to_optimum(self) -> float | None:
         """Return it in initial spreads; zero if it is negligible, and None if it cannot be told."""
         flow, u, spread = self._flow, self._members[self._best], self._flow.span.frame.spread
+        last = self._last
         if len(u) > MOST_UNKNOWNS:
             return None
         # The run is over, and a budget that is spent or a model that fails beside its end must not cost it.
@@ -134,7 +142,9 @@ class Outcome:
             tangent = Tangent(flow.problem, u, spread)
             at = self._known(tangent.axes) or linearized(flow.model, u, tangent.axes, tangent.units)
             if at is not None:
-                move, standard_errors = tangent.newton_step(at, self._last.multipliers[self._best])
+                move, standard_errors = tangent.newton_step(
+                    at, last.multipliers[self._best], last.pushes.rows[self._best]
+                )
                 return 0.0 if negligible(move, standard_errors, u, spread).all() else float(np.abs(move / spread).max())
         return None
 

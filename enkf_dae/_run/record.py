@@ -12,9 +12,11 @@ from .._basics.checks import Array
 from .._basics.rounding import ROUNDING
 from .._basics.work import Stats, total
 from .._flow.flow import Flow, Point
+from .._flow.safe import Contacts
+from .._problem.inequalities import Pushes
 from .._stepping.protocol import Stepper
 from .dense import PathRecorder
-from .solution import History, Prediction, Solution, notes_of, path_of
+from .solution import History, Prediction, Solution, notes_of, path_of, pushes_of
 from .versions import library_versions
 
 #: A start that was moved by fewer spreads than this was moved by the rounding of its coordinates alone.
@@ -32,15 +34,19 @@ class Row(NamedTuple):
     multiplier_min: Array
     multiplier_max: Array
     multiplier_spread: float
+    inequality_multiplier_max: Array = np.zeros(0)
+    bound_multiplier_max: float = 0.0
+    active_inequalities: float = 0.0
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The members x at a time, with the flow at or near them and all rows' multipliers (J, m)."""
+    """The members x at a time, with the flow at or near them and the multipliers of all equalities (J, m)."""
 
     x: Array
     point: Point
     multipliers: Array
+    pushes: Pushes
     row: Row
     projected: bool = False
 
@@ -56,6 +62,7 @@ class Output(NamedTuple):
     members: Array
     expanded: bool
     multipliers: Array
+    pushes: Pushes
     misfit: float
     constraint_at_mean: Array
 
@@ -68,7 +75,9 @@ class Record:
     ) -> None:
         self._flow, self._options, self._stepper, self.started = flow, dict(options), stepper, started
         self._gram = flow.span.frame.basis @ flow.span.frame.basis.T
-        self._earlier = earlier or Stats()
+        self._earlier, self.contacts = earlier or Stats(), Contacts(flow)
+        given, box = flow.start.given, flow.problem.bounds
+        self._given, self._no_pushes = given if box is None else box.clip(given), Pushes(*np.zeros((2, len(given), 0)))
         #: Caveats about an earlier part of the run, which still apply.
         self.lasting: list[str] = []
         self.outputs: list[Output] = []
@@ -77,8 +86,8 @@ class Record:
 
     def snapshot(self, t: float, x: Array, point: Point, multipliers: Array | None, drift: float) -> Snapshot:
         """Describe a state. Without `multipliers`, they are computed from `point`."""
-        rows = self._flow.rows
-        reported = rows.report(point.multipliers() if multipliers is None else multipliers, point.x)
+        rows, (multipliers, pushes, summary) = self._flow.rows, self._multipliers(t, point, multipliers)
+        reported = rows.report(multipliers, point.x)
         scatter = reported - reported.sum(axis=0) / len(reported)
         row = Row(
             t,
@@ -89,8 +98,9 @@ class Record:
             reported.min(axis=0),
             reported.max(axis=0),
             float(np.vdot(scatter, scatter) / len(scatter)),
+            *summary,
         )
-        return Snapshot(x, point, reported, row)
+        return Snapshot(x, point, reported, pushes, row)
 
     def note_tolerances(self, rtol: float, atol: Array | float) -> None:
         """Keep the first and the latest tolerances that the integrator was given."""
@@ -110,10 +120,11 @@ class Record:
                 saved.ensemble[i],
                 True,
                 saved.multipliers[i],
+                pushes_of(saved, i),
                 saved.misfit[i],
                 saved.constraint_at_mean[i],
             )
-            for i in np.flatnonzero(kept)
+            for i in np.flatnonzero(kept).tolist()
         ]
         self._earlier, self.lasting = saved.stats, notes_of(saved).lasting
         self._options |= {name: value for name, value in saved.options.items() if "local_" in name}
@@ -136,6 +147,7 @@ class Record:
             t=np.array([output.t for output in outputs]),
             ensemble=ensemble,
             multipliers=np.array([output.multipliers for output in outputs]),
+            **self._push_fields(outputs),
             misfit=np.array([output.misfit for output in outputs]),
             constraint_at_mean=np.array([output.constraint_at_mean for output in outputs]),
             status=status,
@@ -156,12 +168,36 @@ class Record:
             now.factorizations = None
         return total(now, self._earlier)
 
+    def _multipliers(self, t: float, point: Point, given: Array | None) -> tuple[Array, Pushes, tuple[Any, ...]]:
+        """Return those of the active equalities, those of the inequalities, and the latter's entries in a `Row`."""
+        region = self._flow.region
+        if region is None:
+            return point.multipliers() if given is None else given, self._no_pushes, ()
+        count, columns = region.equalities, np.arange(region.count)
+        if given is None:
+            contact = self.contacts.at(t, point)
+            given, columns = contact.multipliers, contact.columns
+        values, rows = given[:, count:], columns[count:] - count
+        pushes, of_bounds = region.walls.pushes(values, rows), values[:, rows >= region.walls.stated.count]
+        summary = pushes.rows.max(axis=0), of_bounds.max(initial=0.0), np.count_nonzero(values > 0) / len(values)
+        return given[:, :count], pushes, summary
+
+    def _push_fields(self, outputs: list[Output]) -> dict[str, Any]:
+        box, size = self._flow.problem.bounds, self._flow.start.members.shape[1]
+        found: dict[str, Any] = {"inequality_multipliers": np.array([output.pushes.rows for output in outputs])}
+        if box is not None:
+            found |= {"bound_multipliers": np.array([output.pushes.bounds for output in outputs])}
+            found |= {"_bounds": box.sized(size)}
+        return found
+
     def _output(self, snapshot: Snapshot) -> Output:
-        row, start, members = snapshot.row, self._flow.start, snapshot.x
+        row, members = snapshot.row, snapshot.x
         # The start comes back as it was given, unless it had to be moved onto the constraints.
         as_given = members is self._flow.first.x and self._is_given(members)
-        members = start.given if as_given else members
-        return Output(row.t, members, as_given, snapshot.multipliers, row.misfit, row.constraint_at_mean)
+        members = self._given if as_given else members
+        return Output(
+            row.t, members, as_given, snapshot.multipliers, snapshot.pushes, row.misfit, row.constraint_at_mean
+        )
 
     def _is_given(self, x: Array) -> bool:
         start = self._flow.start

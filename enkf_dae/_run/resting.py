@@ -11,7 +11,9 @@ from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import ROUNDING
 from .._flow.flow import Flow
-from .._problem.convergence import MOST_UNKNOWNS, STANDARD_ERRORS, Linearization, Tangent, linearized, negligible
+from .._problem.convergence import MOST_UNKNOWNS, STANDARD_ERRORS, linearized, negligible
+from .._problem.inequalities import Pushes
+from .._problem.tangent import Linearization, Tangent
 from .._setup.setup import Setup
 from .health import multiplier_uncertainty
 
@@ -24,26 +26,34 @@ _HOPELESS = 1e-6
 
 
 class Resting(NamedTuple):
-    """How far (d,) each unknown may be from where the exact flow would take it."""
+    """How far (d,) each unknown may be from where the exact flow would take it, and all rows' multipliers."""
 
     distance: Array
+    multipliers: Array | None
 
 
 def starting_flow(setup: Setup, rtol: float) -> tuple[Flow, Resting | None]:
     """Return the flow of a run, or one that holds the members where they are if they sit at an optimum."""
     flow = None if setup.collapsed else setup.flow()
-    if flow is not None and (setup.span.is_whole or not (flow.rows.enforced or len(flow.rows.flattened))):
+    if flow is not None and (
+        setup.span.is_whole or not (flow.rows.enforced or len(flow.rows.flattened) or flow.region)
+    ):
         return flow, None
     found = _optimum(setup) if setup.closure.holds_members else None
     if found is not None:
-        multipliers, distance, size = found
+        multipliers, pushes, distance, size = found
         thin = flow is None or not flow.rows.enforced or multiplier_uncertainty(flow.first).max() > _HOPELESS
         if thin or (distance <= rtol * size).all():
-            return setup.frozen_flow(np.tile(multipliers, (len(setup.span.x0), 1)), setup.span.x0), Resting(distance)
+            count = len(setup.span.x0)
+            flow = setup.frozen_flow(np.tile(multipliers, (count, 1)), setup.span.x0)
+            if flow.region is None:
+                return flow, Resting(distance, None)
+            every = np.append(multipliers, flow.region.walls.multipliers(pushes))
+            return flow, Resting(distance, np.tile(every, (count, 1)))
     return flow or setup.flow(), None
 
 
-def _optimum(setup: Setup) -> tuple[Array, Array, Array] | None:
+def _optimum(setup: Setup) -> tuple[Array, Pushes, Array, Array] | None:
     """If the members have merged at a KKT point, return its multipliers, their distance from it, and their size."""
     members = setup.start.members
     u, spread, size = members[0], np.ptp(members, axis=0), np.abs(members).max(axis=0)
@@ -56,13 +66,13 @@ def _optimum(setup: Setup) -> tuple[Array, Array, Array] | None:
         tangent = Tangent(setup.problem, u, yardstick)
         whole = linearized(setup.model, u, np.diag(tangent.units), tangent.units)
         if whole is not None:
-            multipliers = tangent.multipliers(whole.residual @ whole.slopes)
+            multipliers, pushes = tangent.multipliers(whole.residual @ whole.slopes)
             along = Linearization(whole.residual, whole.slopes @ (tangent.axes / tangent.units).T)
-            move, standard_errors = tangent.newton_step(along, multipliers)
+            move, standard_errors = tangent.newton_step(along, multipliers, pushes.rows[0])
             standard_errors += np.linalg.norm((members - u) / tangent.units @ whole.slopes.T, axis=1).max()
             distance = np.abs(move) + spread
             # An unknown that looks like zero may only have small units, which the data alone can tell.
             fits = standard_errors <= STANDARD_ERRORS or not zero.any()
             if fits and negligible(distance, standard_errors, u, yardstick).all():
-                return multipliers, distance, size
+                return multipliers, pushes, distance, size
     return None

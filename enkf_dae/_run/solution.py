@@ -14,8 +14,10 @@ from .._basics.checks import Array
 from .._basics.memory import require_memory
 from .._basics.rounding import ROUNDING
 from .._basics.work import Stats
+from .._problem.inequalities import Pushes
 from .._problem.optimality import kkt_residuals
 from .._problem.problem import Problem
+from .._space.box import Box
 from .._space.frame import typical_spread
 from . import archive
 from .dense import DensePath
@@ -24,6 +26,12 @@ from .dense import DensePath
 SUCCESSES = ("finished", "discrepancy", "steady", "event", "budget", "callback", "immobile")
 _ARRAYS = ("t", "ensemble", "multipliers", "misfit", "constraint_at_mean")
 _TEXTS = ("status", "message", "options", "versions")
+#: The fields that only a problem with inequalities or bounds has a use for.
+INEQUALITY_HISTORY = ("inequality_multiplier_max", "bound_multiplier_max", "active_inequalities")
+_INEQUALITY_ARRAYS = ("inequality_multipliers", "inequality_multiplier_error")
+_BOUND_ARRAYS = ("bound_multipliers", "bound_multiplier_error")
+#: The default of an array that is zero unless it is given.
+_ZEROS: Any = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,10 +47,15 @@ class History:
         The mean over members of ``‖u_j - mean‖²``.
     drift : (s,) array
         The largest ``|A(u_j)|`` before projection, or ``|mean of A(u_j)|`` if the members share their
-        multipliers.
+        multipliers. With inequalities and a method that follows the flow, also the most by which one fails.
     constraint_at_mean, multiplier_min, multiplier_max : (s, m) array
     multiplier_spread : (s,) array
         The mean over members of ``‖λ_j - mean λ‖²``.
+    inequality_multiplier_max : (s, p) array
+    bound_multiplier_max : (s,) array
+        The largest in size, over members and unknowns.
+    active_inequalities : (s,) array
+        The mean over members of the number of inequality rows and bounds that have a positive multiplier.
     """
 
     t: Array
@@ -53,6 +66,13 @@ class History:
     multiplier_min: Array
     multiplier_max: Array
     multiplier_spread: Array
+    inequality_multiplier_max: Array = _ZEROS
+    bound_multiplier_max: Array = _ZEROS
+    active_inequalities: Array = _ZEROS
+
+    def __post_init__(self) -> None:
+        rows = len(self.t)
+        _fill(self, dict(zip(INEQUALITY_HISTORY, [(rows, 0), (rows,), (rows,)], strict=True)))
 
     def __repr__(self) -> str:
         return f"History({len(self.t)} rows of {', '.join(vars(self))})"
@@ -112,10 +132,17 @@ class Solution:
         Every caveat about the result. A successful run has them in its `message` too.
     error, multiplier_error : (n, d) and (n, m) arrays, or None
         With ``verify=True``, bounds on the largest absolute error over the members at each time in `t`.
+    inequality_multiplier_error, bound_multiplier_error : (n, p) and (n, d) arrays, or None
+        The same for their multipliers.
     t : (n,) array
     ensemble : (n, J, d) array
     multipliers : (n, J, m) array
         Of least norm, where constraints are redundant or hold by themselves.
+    inequality_multipliers : (n, J, p) array
+        Not negative, for the rows ``g ≤ 0`` in the order given. Where active rows depend on each other they are not
+        unique, and this is one valid set.
+    bound_multipliers : (n, J, d) array
+        Positive at an upper bound, negative at a lower one, and zero for an unknown that is fixed or has no bound.
     misfit : (n,) array
         The mean over members of ``‖G(u_j) - y‖²``, not weighted by the noise.
     constraint_at_mean : (n, m) array
@@ -153,10 +180,21 @@ class Solution:
     warnings: list[str] = field(default_factory=list)
     error: Array | None = None
     multiplier_error: Array | None = None
+    inequality_multipliers: Array = _ZEROS
+    bound_multipliers: Array = _ZEROS
+    inequality_multiplier_error: Array | None = None
+    bound_multiplier_error: Array | None = None
+    _bounds: Box | None = None
     _estimate: Array | None = None
     _notes: Notes = field(default_factory=Notes)
     _identity: dict[str, Any] = field(default_factory=dict)
     _path: DensePath | None = None
+
+    def __post_init__(self) -> None:
+        shape = self.ensemble.shape
+        _fill(self, {"inequality_multipliers": (*shape[:2], 0), "bound_multipliers": shape})
+        if self.error is not None:
+            _fill(self, {"inequality_multiplier_error": (shape[0], 0), "bound_multiplier_error": self.error.shape})
 
     @property
     def success(self) -> bool:
@@ -223,6 +261,8 @@ class Solution:
         for row, time in zip(members, times.ravel().tolist(), strict=True):
             saved = np.flatnonzero(self.t == time)
             row[:] = self.ensemble[saved[0]] if self._path is None or len(saved) else self._path.at(time)
+        if self._bounds is not None:
+            np.clip(members, *self._bounds, out=members)
         return members if times.ndim else members[0]
 
     def residual(self, truth: ArrayLike) -> Array:
@@ -232,6 +272,9 @@ class Solution:
 
     def kkt_residual(self, problem: Problem, *, refit: bool = True) -> Array:
         """Return ``‖∇Φ(u_j) + N_jᵀλ_j‖`` for each member, (n, J).
+
+        With inequalities and bounds ``g ≤ 0``, the vector is ``∇Φ + Nᵀλ + Mᵀμ`` followed by the complementarity
+        ``μ * g`` and by ``max(g, 0)``, with μ ≥ 0. Unknowns that are fixed are left out.
 
         With `refit`, λ_j is the multiplier that makes it least, so it is zero exactly at a KKT point.
         Otherwise λ_j is the run's own, which is zero for a constraint that holds by itself.
@@ -258,9 +301,14 @@ class Solution:
         header |= {"converged": self.converged, "warnings": self.warnings, "notes": asdict(self._notes)}
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         optional = {"estimate": self._estimate, "error": self.error, "multiplier_error": self.multiplier_error}
+        optional |= {name: getattr(self, name) for name in _INEQUALITY_ARRAYS if self.inequality_multipliers.size}
+        if self._bounds is not None:
+            optional |= {"bounds": np.array(self._bounds)} | {name: getattr(self, name) for name in _BOUND_ARRAYS}
         arrays |= {name: value for name, value in optional.items() if value is not None}
         for prefix, group in (("history", self.history), ("prediction", self.prediction), ("dense", self._path)):
             arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
+        for name in () if has_pushes(self) else INEQUALITY_HISTORY:
+            del arrays[f"history_{name}"]
         archive.write(path, header, arrays)
 
     def __repr__(self) -> str:
@@ -272,8 +320,9 @@ class Solution:
         )
 
     def _kkt(self, problem: Problem, refit: bool) -> Array:
-        pairs = zip(self.ensemble, self.multipliers, strict=True)
-        return np.array([kkt_residuals(problem, u, None if refit else own, self.ensemble[0]) for u, own in pairs])
+        owns = [None if refit else (self.multipliers[i], pushes_of(self, i)) for i in range(len(self.t))]
+        pairs = zip(self.ensemble, owns, strict=True)
+        return np.array([kkt_residuals(problem, u, own, self.ensemble[0]) for u, own in pairs])
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -287,7 +336,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
     header, arrays = archive.read(path)
 
     def group(prefix: str, kind: Any) -> Any:
-        return kind(**{entry.name: arrays[f"{prefix}_{entry.name}"] for entry in fields(kind)})
+        return kind(**{entry.name: arrays.get(f"{prefix}_{entry.name}") for entry in fields(kind)})
 
     counters = {entry.name for entry in fields(Stats)}
     return Solution(
@@ -300,6 +349,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
         warnings=header["warnings"],
         error=arrays.get("error"),
         multiplier_error=arrays.get("multiplier_error"),
+        **{name: arrays[name] for name in (*_INEQUALITY_ARRAYS, *_BOUND_ARRAYS) if name in arrays},
+        _bounds=Box(*arrays["bounds"]) if "bounds" in arrays else None,
         _estimate=arrays.get("estimate"),
         _notes=Notes(**{name: value for name, value in header["notes"].items() if name in vars(Notes())}),
         _identity=header["identity"],
@@ -318,6 +369,27 @@ def notes_of(solution: Solution) -> Notes:
 
 def path_of(solution: Solution) -> DensePath | None:
     return solution._path
+
+
+def bounds_of(solution: Solution) -> Box | None:
+    return solution._bounds
+
+
+def has_pushes(solution: Solution) -> bool:
+    """Tell whether its problem has inequalities or bounds."""
+    return solution._bounds is not None or solution.inequality_multipliers.size > 0
+
+
+def pushes_of(solution: Solution, index: int) -> Pushes:
+    bounds = solution.bound_multipliers[index]
+    return Pushes(solution.inequality_multipliers[index], bounds[:, :0] if solution._bounds is None else bounds)
+
+
+def _fill(frozen: Any, shapes: dict[str, Any]) -> None:
+    """Set the fields that were not given to zeros, which take no memory."""
+    for name, shape in shapes.items():
+        if getattr(frozen, name) is None:
+            object.__setattr__(frozen, name, np.broadcast_to(0.0, shape))
 
 
 def _outer_means(rows: Array) -> Array:

@@ -156,7 +156,7 @@ class Verification:
     def _annotated(self, fine: Solution, found: Bounds | None, caveat: str) -> Solution:
         alerts, lost, remark = [caveat] if caveat else [], list[str](), ""
         if found is not None:
-            fine = replace(fine, error=found.error, multiplier_error=found.multiplier_error)
+            fine = replace(fine, error=found.error, **found.multiplier_errors)
             if fine.t[-1] > 0 and notes_of(fine).unseen is None:
                 lost, remark = lost_spread(
                     fine.ensemble[-1], found.error[-1], self._span.varies, fine.converged, fine.status == "steady"

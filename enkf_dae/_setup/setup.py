@@ -19,8 +19,10 @@ from .._problem.active import ActiveRows
 from .._problem.closure import Frozen, closure_of
 from .._problem.derivative_checks import check_derivatives
 from .._problem.model import CallableModel, Model, bind_model
-from .._problem.problem import Problem
+from .._problem.problem import Problem, has_inequalities, require_equalities
+from .._problem.region import Region
 from .._problem.start import allowed_move, checked_start
+from .._space.box import fixed_unknowns
 from .._space.span import Span
 from .basis import diagonalize, prior_rows
 
@@ -59,6 +61,8 @@ class Setup:
     ) -> None:
         inflation = checks.number(inflation, "inflation", allow_zero=True)
         self.problem, self.closure = problem, closure_of(multipliers)
+        if not self.closure.holds_members:
+            require_equalities(problem, f"multipliers={self.closure.name!r}", "Leave multipliers out.")
         self.start = checked_start(problem, ensemble, self.closure.feasible_start)
         self.model = bind_model(problem, executor)
         u, std = self.start.members, None
@@ -68,10 +72,14 @@ class Setup:
                     "inflation_std gives the shape of the inflation; give its size too, such as inflation=0.1."
                 )
             std = checks.positive_vector(inflation_std, "inflation_std", u.shape[1])
-        span = Span.of(u, self.start.given) if std is None else Span.whole(u, std)
+        span = (
+            Span.of(u, self.start.given)
+            if std is None
+            else Span.whole(u, std, fixed_unknowns(problem.bounds, len(std)))
+        )
         #: Whether the members are identical, and nothing else could move them.
         self.collapsed = std is None and not span.x0.any()
-        span = replace(span, frame=replace(span.frame, step_share=step_share))
+        span = replace(span, frame=replace(span.frame, step_share=step_share, box=problem.bounds))
         span = span.completed() if whole_space else span
         require_memory(_WORK_ARRAYS * span.x0.size, "The integrator's work space", "Use fewer members.")
         self.span, self.data, self.inflation = _reduce(self.model, span, inflation, std)
@@ -104,7 +112,8 @@ class Setup:
         return self._flow(ActiveRows(self.problem, self.span, Frozen(multipliers)), x0)
 
     def _flow(self, rows: ActiveRows, x0: Array) -> Flow:
-        return Flow(self.start, self.span, self.data, rows, self.inflation, x0)
+        region = Region(self.problem, self.span, rows) if has_inequalities(self.problem) else None
+        return Flow(self.start, self.span, self.data, rows, self.inflation, x0, region=region)
 
     def _feasible_start(self, rows: ActiveRows) -> Array:
         """Remove the rounding errors that the change of coordinates adds to A(u), and nothing more."""

@@ -38,7 +38,7 @@ def slopes(frame: Frame, fun: Batched, u: Array, step: float = FIRST_STEP, noise
     where the function bends within it, or is not defined at its end. `noise` is the rounding error
     of a function whose terms cancel.
     """
-    frame, mixing = frame.aligned or (frame, None)
+    (frame, mixing), fun = frame.aligned or (frame, None), _kept_within(frame, fun)
     result = np.ascontiguousarray(_refined(frame, fun, u, step, noise)[0].transpose(1, 2, 0))
     return result if mixing is None else result @ mixing.T
 
@@ -48,9 +48,13 @@ def curvatures(frame: Frame, fun: Batched, u: Array, noise: Array | float = 0.0,
 
     With `weights` (J, p), each member's values are summed with them first, and p is one.
     """
-    frame, mixing = frame.aligned or (frame, None)
+    (frame, mixing), fun = frame.aligned or (frame, None), _kept_within(frame, fun)
     result = _second_differences(frame, fun, u, noise, weights)
     return result if mixing is None else mixing @ result @ mixing.T
+
+
+def _kept_within(frame: Frame, fun: Batched) -> Batched:
+    return fun if frame.box is None else frame.box.extend(fun)
 
 
 def _refined(frame: Frame, fun: Batched, u: Array, step: float, noise: Array | float) -> tuple[Array, Array]:

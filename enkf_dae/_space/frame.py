@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._basics.algebra import times_columns
 from .._basics.checks import Array
 from .._basics.rounding import EPS
+from .box import Box
 
 #: A smaller spread, relative to an unknown's size, is the rounding error of a constant.
 _CONSTANT = 16 * EPS
@@ -20,6 +21,8 @@ _CONSTANT = 16 * EPS
 _LEAST_LENGTH = 0.2
 #: Beyond about 18 spreads from zero, that length grows only like this factor times this power of the distance.
 _FAR_FACTOR, _FAR_POWER = 10, 0.2
+#: It is at most this many times the room between an unknown's bounds, so that every stencil fits in that.
+_ROOMS = 10
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,15 @@ class Frame:
         A positive typical variation of each unknown.
     step_share : float
         A factor on the steps of first differences.
+    box : Box or None
+        Bounds that no member and no difference leaves.
     """
 
     origin: Array
     basis: Array
     spread: Array
     step_share: float = 1.0
+    box: Box | None = None
 
     @classmethod
     def scaling(cls, spread: Array) -> Frame:
@@ -58,7 +64,11 @@ class Frame:
         """Return the unknowns (..., d) at coordinates x (..., r)."""
         u = x * self.basis if self.is_diagonal else x @ self.basis
         u += self.origin
-        return u
+        return u if self.box is None else self.box.clip(u)
+
+    def within(self, box: Box | None) -> Frame:
+        """Return the frame with these bounds."""
+        return self if box is self.box else replace(self, box=box)
 
     def pull(self, jacobian: Any) -> Array:
         """Turn a derivative by the unknowns (p, d) into one by the coordinates (p, r)."""
@@ -86,8 +96,11 @@ class Frame:
         near zero, and damped for unknowns that are far larger than their spread.
         """
         size = np.abs(u) / self.spread
-        weights = np.maximum(least, np.minimum(size, _FAR_FACTOR * size**_FAR_POWER)) ** -2.0
-        axes = self._relative_axes
+        lengths = np.maximum(least, np.minimum(size, _FAR_FACTOR * size**_FAR_POWER))
+        if self.box is not None:
+            room = (self.box.upper - self.box.lower) / self.spread
+            lengths = np.minimum(lengths, np.where(room > 0, _ROOMS * room, np.inf))
+        weights, axes = lengths**-2.0, self._relative_axes
         return (weights * axes if self.is_diagonal else weights @ axes.T) ** -0.5
 
     @cached_property

@@ -58,11 +58,13 @@ class Span:
         return cls(Frame(origin, (x0.T / len(u)) @ deviations, spread), x0)
 
     @classmethod
-    def whole(cls, u: Array, units: Array) -> Span:
-        """Return the whole space, with each unknown measured by the larger of its spread and `units`."""
+    def whole(cls, u: Array, units: Array, fixed: np.ndarray) -> Span:
+        """Return the space of the unknowns that are not `fixed`, each in the larger of its spread and `units`."""
         require_memory(8.0 * len(units) ** 2, "Inflation in the whole space", "Leave inflation_std out.")
         origin, units = u[0] + (u - u[0]).mean(axis=0), np.maximum(u.std(axis=0), units)
-        return cls(Frame(origin, np.diag(units), units), (u - origin) / units, is_whole=True)
+        return cls(
+            Frame(origin, np.diag(units)[~fixed], units), ((u - origin) / units)[:, ~fixed].copy(), is_whole=True
+        )
 
     @classmethod
     def _point(cls, u: Array) -> Span:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
-from .._basics.formulations import FORMULATIONS
+from .._basics.formulations import ALL_FORMULATIONS, INEQUALITY_FORMS
 from .._basics.memory import require_memory
 from .._basics.run_checks import checked_rtol
 from .._flow.flow import Flow
+from .._problem.problem import require_equalities
 from .._setup.setup import Setup
 from ..integrators._base import Adaptive, require_library, traits_of
 from .protocol import Leg, Observer, Stepper
@@ -24,11 +25,12 @@ _DENSE_COPIES = 8.0
 
 class AdaptiveStepper(Stepper):
     method: Adaptive
+    follows_flow = True
 
     def __init__(self, method: Adaptive) -> None:
         super().__init__(method)
         self.traits = traits_of(method)
-        self.formulation: str = checks.choice(getattr(method, "formulation", "index1"), "formulation", FORMULATIONS)
+        self.formulation: str = checks.choice(getattr(method, "formulation", "index1"), "formulation", ALL_FORMULATIONS)
         self.adaptive, self.projects = self.traits.controls_error, method.project
         self._calibrates = method.calibrate and self.adaptive
         stable = self.traits.high_order and self.formulation != "unstabilized"
@@ -39,6 +41,10 @@ class AdaptiveStepper(Stepper):
     def check(self, setup: Setup) -> None:
         if setup.closure.frozen and self.formulation != "index1":
             raise ValueError("Frozen multipliers leave no algebraic equation to formulate; leave formulation out.")
+        if self.formulation not in INEQUALITY_FORMS:
+            require_equalities(
+                setup.problem, f"The formulation {self.formulation!r}", "Use 'index1' or 'complementarity'."
+            )
         name, size, limit = self.method.name, setup.span.x0.size, self.traits.size_limit
         if limit is not None:
             cure = "Use 'ida' or 'dop853', which form none."
@@ -72,7 +78,7 @@ class AdaptiveStepper(Stepper):
             request.rtol / factor, None if request.atol is None else request.atol / factor
         )
 
-    def caveats(self) -> list[str]:
+    def caveats(self, flow: Flow) -> list[str]:
         caveats = []
         if not self.adaptive:
             caveats.append(

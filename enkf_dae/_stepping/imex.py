@@ -35,6 +35,9 @@ class IMEX(Method):
     It is a reference to compare with: at the longest step that the paper allows, errors in the members are of
     order 0.1 or more, the multipliers may have no correct digit, and the ensemble can collapse onto a wrong point.
 
+    With inequalities each member goes to its nearest feasible point. The limit of short steps is then the projected
+    flow, and not the one that the other methods follow.
+
     Parameters
     ----------
     step_fraction : float, optional
@@ -84,6 +87,14 @@ class IMEXStepper(Stepper):
             "max_steps": math.ceil(self.method.max_steps * factor),
         }
         return IMEXStepper(with_options(self.method, **changes), factor), request
+
+    def caveats(self, flow: Flow) -> list[str]:
+        if flow.region is None:
+            return []
+        return [
+            "With inequalities, 'imex' approaches the projected flow, whose members meet a boundary at full speed. "
+            "That is not the flow of the other methods, and members may lose all their spread across the boundary."
+        ]
 
     def march(self, leg: Leg, observer: Observer) -> None:
         t, point = leg.t, leg.point

@@ -84,11 +84,14 @@ class Stepper(ABC):
         Whether the drift is in proportion to the tolerance, and dies out when that is lowered.
     can_stall : bool
         Whether a crawl is a fault, because its steps should grow with t.
+    follows_flow : bool
+        Whether it integrates the flow's own velocity, and does not solve for feasible states.
     counts_factorizations : bool
         Whether their count is known.
     """
 
     adaptive, projects, controls_drift, can_stall = False, True, False, False
+    follows_flow = False
 
     def __init__(self, method: Method) -> None:
         self.method, self.counts_factorizations = method, True
@@ -113,7 +116,7 @@ class Stepper(ABC):
         """Return a fresh stepper and its tolerances, for a run whose error is about `factor` times smaller."""
         raise ValueError(f"Method {self.method.name!r} cannot be verified.")
 
-    def caveats(self) -> list[str]:
+    def caveats(self, flow: Flow) -> list[str]:
         """Return sentences on whatever keeps the method from the accuracy that was asked for."""
         return []
 

@@ -36,6 +36,9 @@ _RAMP = 20
 #: This many steps in a unit of log time are a crawl. Below this tolerance the cause is the noise of rounding or of
 #: differences, and the tolerance is raised by this factor; above it, the model is at fault.
 _CRAWL, _NOISE_CEILING, _RAISE = 1500, 1e-10, 30.0
+#: Where an inequality switches, the velocity has a kink, and a one-step method underrates its error, the more so the
+#: tighter its tolerance. That is then multiplied by this factor, and by this power of rtol over its default.
+_KINK_FACTOR, _KINK_POWER = 0.03, 0.25
 #: A local tolerance within this factor of the wanted one is as good as honoured.
 _NOTICEABLE = 1.2
 
@@ -74,6 +77,10 @@ class Schedule:
         """Tell whether the tolerance no longer suits the ensemble."""
         return False
 
+    def disowns_step(self) -> bool:
+        """Tell whether the latest step is to be taken again, at a lower tolerance."""
+        return False
+
     def caveats(self) -> list[str]:
         if self.shortfall <= _NOTICEABLE:
             return []
@@ -106,7 +113,8 @@ class Calibrated(Schedule):
         variances = np.ones(len(self._units)) if flow.span.is_whole else flow.first.covariance.plain.diagonal()
         self._weights = self._units**-2 / (self._units**-2 @ variances)
         self._atol = None if atol is None else self._wanted / rtol * flow.span.tolerances(atol)
-        self._extra = self._needed = 1.0
+        self._extra = self._needed = self._kink_share = 1.0
+        self._kinked = False
         self._lowered_at, self._lowered_share, self._looked_at = -np.inf, 0.0, -np.inf
         self._mark, self._busy = (-np.inf, flow.stats.steps), _BUSY
 
@@ -117,6 +125,16 @@ class Calibrated(Schedule):
         self._note_shortfall()
         self._mark = self._mark[0], self._mark[1] + _RAMP
         return max(rtol, self._traits.least_rtol), atol
+
+    def disowns_step(self) -> bool:
+        if self._kinked or not self._flow.has_switched:
+            return False
+        self._kinked, self._busy = True, np.inf
+        if self._traits.multistep:
+            return False
+        factor = _KINK_FACTOR * (self._request.rtol / DEFAULT_RTOL) ** _KINK_POWER
+        self._kink_share, self._extra = factor, self._extra * factor
+        return True
 
     def needs_restart(self, t: float, point: Point, drift_share: float) -> bool:
         now, steps = self._clock.of(t), self._flow.stats.steps
@@ -147,7 +165,7 @@ class Calibrated(Schedule):
         return True
 
     def _local(self) -> float:
-        return max(self._wanted * self.scale, self._floor)
+        return max(self._wanted * self.scale * self._kink_share, self._floor)
 
     def _note_shortfall(self) -> None:
         # A zero crossing may lower the need for a moment, so it counts only beyond the usual lag.

@@ -17,7 +17,7 @@ from .._basics.rounding import ACCUMULATED, EPS, TINY
 from .._basics.work import count_factorizations
 from .._flow.clock import Clock
 from .._flow.flow import Point
-from .._flow.system import System
+from .._flow.safe_system import system_of
 from .._newton.newton import Newton
 from ..integrators._base import StepFailure, Traits, UnusableStep
 from ..integrators._equations import DAE, ODE, Equation, Interpolant
@@ -57,7 +57,7 @@ class _View(Equation):
     ) -> None:
         self._leg, self._observer, self._raw = leg, observer, raw and traits.dae
         self._clock = Clock(traits.time_scale * leg.flow.tau, log_time)
-        self._system = System(leg.flow, formulation, self._clock, leg.forcing, traits.combined)
+        self._system = system_of(leg.flow, formulation, self._clock, leg.forcing, traits.combined)
         self._newton = Newton(self._system, exact=not traits.newton)
         self._point, self._time, self._usable = leg.point, np.nan, True
         self._finished, self._idle, self.has_counted = False, 0, False
@@ -66,6 +66,10 @@ class _View(Equation):
         self.z0, self.zp0 = self._start(short)
         self.atol = np.full(len(self.z0), _UNCONTROLLED)
         self.atol[: self._system.states] = np.broadcast_to(leg.atol, leg.point.x.shape).ravel()
+        if leg.flow.region is not None:
+            # Integrators average the error over all of z, of which the multipliers may be the larger part.
+            share = math.sqrt(self._system.states / len(self.z0))
+            self.atol, self.rtol = share * self.atol, share * self.rtol
         self.max_step = _LONGEST_STEP if log_time else leg.t_final
         reach = np.sqrt(np.mean((self.zp0 / (self.atol + leg.rtol * np.abs(self.z0))) ** 2))
         self.first_step = min(self.t_end - self.t0, short, _FIRST_STEP / np.sqrt(leg.rtol) / max(reach, TINY))

@@ -6,15 +6,23 @@ step has several. An integrator needs the one that continues from the old state;
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._problem.active import ActiveRows
+from .._problem.region import Region
+from .nearest_inside import newton_inside
 from .nearest_newton import Roots, newton
 from .nearest_quadric import Quadric
 
 Root = tuple[Array, Array]
+#: Newton's method for a target, a factor and a start, with Hessians or without.
+Solver = Callable[[Array, Array, Roots, bool], Roots]
 
 #: The least share of the way to the target to try. Giving up costs an integrator only a halved step.
 _CONTINUATION_STRIDE, _DESCENT_STRIDE = 2.0**-6, 2.0**-30
@@ -39,16 +47,27 @@ def nearest_feasible(rows: ActiveRows, origin: Array, target: Array, factor: Arr
     """Return the members and ν at a minimum of ‖w‖, or None. It is the global one for one quadric."""
     if not rows.count:
         return target, np.zeros((len(target), 0))
-    start = _unmoved(rows, origin)
+    start, solver = _unmoved(rows, origin), partial(newton, rows)
     if rows.quadratic is not None:
-        return Quadric(rows, rows.quadratic, target, factor).nearest() or _descend(rows, target, factor, start)
-    return _descend(rows, target, factor, _attempt(rows, target, factor, start, curved=False))
+        return Quadric(rows, rows.quadratic, target, factor).nearest() or _descend(solver, target, factor, start)
+    return _descend(solver, target, factor, _attempt(solver, target, factor, start, curved=False))
 
 
-def _attempt(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
+def nearest_inside(region: Region, origin: Array, target: Array, factor: Array, held: Root | None) -> Root | None:
+    """Return the members and the ν of all rows at a minimum of ‖w‖, or None. `held` is that of the equalities alone."""
+    start = Roots(origin.copy(), np.zeros((len(origin), region.count)), np.full((len(origin), 1), False))
+    if held is not None:
+        with suppress(BadValue):
+            free = region.violations(held[0]) == 0
+            start.x[free], start.nu[free, : region.equalities], start.found[free] = held[0][free], held[1][free], True
+    solver = partial(newton_inside, region)
+    return _descend(solver, target, factor, _attempt(solver, target, factor, start, curved=False))
+
+
+def _attempt(solver: Solver, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
     """Take a constraint that is not finite as a failed trial, since the filter cannot shorten its step."""
     try:
-        return newton(rows, target, factor, start, curved)
+        return solver(target, factor, start, curved)
     except BadValue:
         return start
 
@@ -72,7 +91,7 @@ def _follow(rows: ActiveRows, origin: Array, target: Array, factor: Array, roots
     return (x, nu) if arrived.all() else None
 
 
-def _descend(rows: ActiveRows, target: Array, factor: Array, roots: Roots) -> Root | None:
+def _descend(solver: Solver, target: Array, factor: Array, roots: Roots) -> Root | None:
     """Take proximal steps: aim part of the way from the latest point to the target, until the whole way works.
 
     Unlike continuation from a fixed origin, this carries on downhill where a branch of minima ends.
@@ -82,7 +101,9 @@ def _descend(rows: ActiveRows, target: Array, factor: Array, roots: Roots) -> Ro
     for _ in range(_TRIALS):
         if arrived.all() or stride.min() < _DESCENT_STRIDE:
             break
-        x, nu, found = _attempt(rows, x + stride * (target - x), factor, Roots(x, stride * pull, arrived), curved=True)
+        x, nu, found = _attempt(
+            solver, x + stride * (target - x), factor, Roots(x, stride * pull, arrived), curved=True
+        )
         pull, arrived = nu / stride, found & (stride == 1)
         stride = np.where(found, np.minimum(1.0, 2 * stride), stride / 4)
     return (x, pull) if arrived.all() else None

@@ -12,13 +12,13 @@ from .._basics.rounding import CLEAR, EPS
 from .._problem.active import ActiveRows
 
 #: Each step must be at most this share of the one before, which keeps the iteration with the nearby root.
-_CONTRACTION = 0.6
+CONTRACTION = 0.6
 #: So does this: the least cosine between a normal at the start and at any iterate.
 _ALIGNMENT = 0.8
 #: At the slowest contraction that is allowed, this many steps reach rounding error.
-_STEPS = 80
+STEPS = 80
 #: Near a singular system the gain is unbounded, and must not excuse a large step.
-_LARGEST_GAIN = 1e7
+LARGEST_GAIN = 1e7
 #: A step has settled within these multiples of the rounding error that the gain, and that differences, cause.
 _GAIN_MARGIN, _BLUR_MARGIN = 10, 1e2
 
@@ -40,7 +40,7 @@ def newton(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved:
     (x, nu, found), moving = start, ~start.found
     previous, rounding = np.full(found.shape, np.inf), EPS * (np.abs(x).max() + rows.reach.max())
     first, step, new, minimum, gain = None, np.zeros_like(x), nu.copy(), found.copy(), np.ones(found.shape)
-    for _ in range(_STEPS):
+    for _ in range(STEPS):
         # Hessians are the costly part, so only the members that still move get them.
         sets = moving[:, 0]
         own = np.broadcast_to(sets, len(x))
@@ -53,7 +53,7 @@ def newton(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved:
         # Differenced normals put a floor under the steps, in proportion to the distance projected.
         floor = rounding * (CLEAR + _GAIN_MARGIN * gain) + _BLUR_MARGIN * rows.blur.max() * np.abs(target - x).max()
         settled = (size <= rounding) | ((previous / 2 < size) & (size <= floor))
-        moving = moving & _aligned(rows, first, normals) & (settled | (size < _CONTRACTION * previous))
+        moving = moving & _aligned(rows, first, normals) & (settled | (size < CONTRACTION * previous))
         x, nu = np.where(moving, x + step, x), np.where(moving, new, nu)
         found, moving, previous = found | (moving & settled & minimum), moving & ~settled, size
         if not moving.any():
@@ -74,7 +74,7 @@ def _step(
     minimum = np.full(len(nu), True) if bending is None else _is_minimum(schur, np.broadcast_to(negatives, len(free)))
     # A thin ensemble moves far along the constraints to make up a small distance across them.
     unit = combine(solve_each(schur, rows.gather(np.linalg.norm(normals, axis=2))), responses)
-    return free - combine(nu, responses), nu, minimum[:, None], np.minimum(_largest(unit, len(nu)), _LARGEST_GAIN)
+    return free - combine(nu, responses), nu, minimum[:, None], np.minimum(_largest(unit, len(nu)), LARGEST_GAIN)
 
 
 def _largest(moves: Array, sets: int) -> Array:

@@ -1,13 +1,17 @@
-"""The paper's two discrete schemes. Each returns the new members and λ, or None if it finds no root."""
+"""The paper's two discrete schemes. Each returns the new members and λ, or None if it finds no root.
+
+With inequalities each member goes to its nearest feasible point, and λ has the multipliers of all rows.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._basics.algebra import upper_factor
+from .._basics.checks import Array
 from .._basics.rounding import EPS
 from .._flow.flow import Point
-from .nearest import Root, continuous_root, nearest_feasible
+from .nearest import Root, continuous_root, nearest_feasible, nearest_inside
 
 #: At this relative move, the impulse's rounding error equals the difference between its multiplier and the flow's.
 _SHORTEST_MOVE = np.sqrt(EPS)
@@ -15,9 +19,10 @@ _SHORTEST_MOVE = np.sqrt(EPS)
 
 def imex_step(point: Point, dt: float) -> Root | None:
     """Take the covariance and the data term at the old state, and the constraint at the new one."""
-    return _scaled(
-        point, continuous_root(point.rows, point.x, point.x + dt * point.drive, point.covariance.factor()), dt
-    )
+    if point.region is not None:
+        point.sharpen()
+    target, factor = point.x + dt * point.drive, point.covariance.factor()
+    return _completed(point, target, factor, continuous_root(point.rows, point.x, target, factor), dt)
 
 
 def kalman_step(point: Point, dt: float) -> Root | None:
@@ -27,13 +32,18 @@ def kalman_step(point: Point, dt: float) -> Root | None:
     left, gains, right = np.linalg.svd((residuals - residuals.mean(axis=0)) / root_count, full_matrices=False)
     moves, information = left.T @ deviations, 1 + dt * gains**2
     target = point.x - (residuals @ right.T * (dt * gains / information)) @ moves
-    posterior = deviations - (left * (1 - information**-0.5)) @ moves
-    return _scaled(point, nearest_feasible(point.rows, point.x, target, upper_factor(posterior)), dt)
+    factor = upper_factor(deviations - (left * (1 - information**-0.5)) @ moves)
+    return _completed(point, target, factor, nearest_feasible(point.rows, point.x, target, factor), dt)
 
 
-def _scaled(point: Point, root: Root | None, dt: float) -> Root | None:
-    """Turn the impulse into a multiplier. That of a step too short to resolve it is the flow's own, its limit."""
+def _completed(point: Point, target: Array, factor: Array, root: Root | None, dt: float) -> Root | None:
+    """Heed the inequalities, and turn the impulse into a multiplier.
+
+    For equalities, that of a step too short to resolve it is the flow's own, its limit.
+    """
+    if point.region is not None:
+        root = nearest_inside(point.region, point.x, target, factor, root)
     if root is None:
         return None
     resolved = dt * np.abs(point.drive).max() > _SHORTEST_MOVE * (1 + np.abs(point.x).max())
-    return root[0], root[1] / dt if resolved else point.multipliers()
+    return root[0], root[1] / dt if resolved or point.region is not None else point.multipliers()

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._basics import checks
-from .._basics.formulations import FORMULATIONS
+from .._basics.formulations import ALL_FORMULATIONS
 from ._equations import DAE
 
 #: The highest order at which backward differentiation formulas are of practical use.
@@ -136,9 +136,10 @@ class Integrator(Adaptive):
 
     Parameters
     ----------
-    formulation : {"index1", "unstabilized", "index2", "ggl"}, optional
+    formulation : {"index1", "unstabilized", "index2", "ggl", "complementarity"}, optional
         The stabilised index-1 form, the same without stabilisation, the paper's index-2 form, or the
-        Gear-Gupta-Leimkuhler form.
+        Gear-Gupta-Leimkuhler form. Inequalities need "index1", which then eliminates the multipliers, or
+        "complementarity", which keeps them among the unknowns.
     project : bool, optional
         If False, return the integrator's own members, drift included, and its own multipliers,
         which have no error control.
@@ -156,7 +157,7 @@ class Integrator(Adaptive):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice(self.formulation, "formulation", FORMULATIONS)
+        checks.choice(self.formulation, "formulation", ALL_FORMULATIONS)
 
     @abstractmethod
     def integrate(self, dae: DAE, /) -> None:

@@ -16,11 +16,13 @@ from .._basics.memory import require_memory
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Perturbation
-from .._flow.system import System
-from .._newton.jacobian import Derivatives, Jacobian
+from .._flow.safe import Contacts
+from .._flow.safe_system import system_of
+from .._newton.algebra_of import jacobian_of
+from .._newton.jacobian import Derivatives
 from .._problem.calls import require_finite
 from .._problem.closure import closure_of
-from .._problem.problem import Problem, require_problem
+from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem
 from .._problem.rows import Stack
 from .._problem.start import checked_start
 from .._run.launch import quietly
@@ -34,6 +36,7 @@ from ..integrators._base import Integrator, Method, options_of, with_options
 
 __all__ = [
     "Clock",
+    "Contacts",
     "Flow",
     "Integrator",
     "Method",
@@ -46,12 +49,14 @@ __all__ = [
     "closure_of",
     "constraint_slopes",
     "has_error_control",
+    "has_inequalities",
     "label",
     "linearize",
     "make_flow",
     "options_of",
     "quietly",
     "refusal",
+    "require_equalities",
     "require_problem",
     "run_perturbed",
     "takes_dae",
@@ -62,13 +67,13 @@ __all__ = [
 
 def linearize(flow: Flow, t: float, x: Array, multipliers: Array | None = None, stabilized: bool = True) -> Array:
     """Return ∂F/∂z of the index-1 system in plain time; or, without `multipliers`, ∂x'/∂x with them eliminated."""
-    system = System(flow, "index1" if stabilized else "unstabilized", Clock(flow.tau, False))
+    system = system_of(flow, "index1" if stabilized else "unstabilized", Clock(flow.tau, False))
     if multipliers is None:
         at = system.eliminated(t, flow.at(x))
-        return Jacobian(system, at, Derivatives.exact(at.point)).assemble_eliminated()
+        return jacobian_of(system, at, Derivatives.exact(at.point)).assemble_eliminated()
     z = np.concatenate([x.ravel(), multipliers.ravel()])
     at = system.residual(t, z, np.zeros_like(z), np.empty_like(z))
-    return Jacobian(system, at, Derivatives.exact(at.point)).assemble(0.0)
+    return jacobian_of(system, at, Derivatives.exact(at.point)).assemble(0.0)
 
 
 def constraint_slopes(problem: Problem, members: Array, units: Array) -> tuple[Stack, Array, Array, Array]:

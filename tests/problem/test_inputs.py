@@ -45,7 +45,7 @@ def poisoned(array, value=np.nan):
         ({"noise_std": None, "noise_cov": np.tri(5)}, ValueError, "noise_cov is not symmetric"),
         ({"constraint": ek.QuadraticEquality(np.ones(3))}, ValueError, "constraint 0 has 3, forward has 4"),
         ({"constraint": lambda u: u[0]}, TypeError, "Wrap a function as NonlinearEquality"),
-        ({"constraint": optimize.LinearConstraint(np.ones(4), 0, 1)}, ValueError, "only equality"),
+        ({"constraint": optimize.NonlinearConstraint(sum, 1, 0)}, ValueError, "No value lies within"),
         ({"forward_jac": small.model_jac}, ValueError, "only to a callable forward"),
         ({"prior_std": 1.0}, ValueError, "need prior_mean"),
         ({"prior_mean": np.zeros(4)}, ValueError, "exactly one of prior_std"),

@@ -1,0 +1,203 @@
+"""The whole ensemble with inequalities as one residual. With φ = dt/ds, and W the normals of all rows:
+
+    complementarity   x' - φ (drive - C Wᵀy) = 0,    φ (N f + α A) = 0,    max(φ (M f + α g), -κ μ) = 0
+
+Here z = (x, y) with y = (λ, μ), and κ is a positive scale. It has index 1 wherever the active rows are independent,
+except at the points where a row switches. As for equalities, IDA and its kin get x' in the place of φ f.
+
+    index1            (x' - φ Π(ω drive + (1 - ω) x' / φ)) / ω = 0
+
+Here z = x, and Π finds the nearest allowed velocity, which eliminates y. Every ω > 0 gives the same solutions, and
+ω = 1 is the ordinary differential equation. In a stiff flow the drive at Newton's iterates is mostly their error,
+and would make distant rows act. So for IDA and its kin ω falls as the stiffness grows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._basics.errors import BadValue
+from .._basics.formulations import COMPLEMENTARITY
+from .._basics.normals import Normals, Selection
+from .._basics.polyhedra import Contact
+from .clock import Clock
+from .flow import Flow, Point
+from .forcing import Forcing
+from .safe import approach_rate, contact_at, restrained
+from .system import System
+
+#: ω is one until inflation has acted for this many of its time scales.
+_NOT_STIFF = 20.0
+#: Rows that are held in z may depend on each other. This keeps their Gram matrix, in a preconditioner, regular.
+_RIDGE = 1e-12
+
+
+class Border(NamedTuple):
+    """The active rows W (J, k, r), ``W C`` and ``W C Wᵀ``."""
+
+    normals: Array
+    reactions: Array
+    schur: Array
+
+
+@dataclass(frozen=True)
+class SafeIterate:
+    """A state z at which the residual was evaluated, with what its Jacobian reuses.
+
+    `motion` is the velocity in the rows' equations. `contact` has the true multipliers.
+    """
+
+    z: Array
+    point: Point
+    contact: Contact
+    motion: Array
+    speed: float
+    decay: float
+    blend: float = 1.0
+
+    @cached_property
+    def normals(self) -> Normals:
+        polyhedra = self.point.polyhedra
+        assert polyhedra is not None
+        return Normals(polyhedra.normals, polyhedra.flat.normals[self.contact.flat])
+
+    @property
+    def multipliers(self) -> Array:
+        """Those of the rows that have Hessians."""
+        return self.contact.multipliers[:, : self.normals.own.shape[1]]
+
+    @cached_property
+    def selection(self) -> Selection:
+        return Selection(self.contact.active)
+
+    @cached_property
+    def border(self) -> Border | None:
+        if not self.contact.active.any():
+            return None
+        rows, times = self.selection.rows(self.normals), self.point.covariance.times
+        reactions = self.selection.rows(Normals(*(times(part) if part.size else part for part in self.normals)))
+        return Border(rows, reactions, self.gram(rows, reactions))
+
+    def gram(self, left: Array, right: Array) -> Array:
+        if len(self.z) > self.point.x.size:
+            return self.selection.gram(left, right, _RIDGE)
+        return self.selection.gram(left, right)
+
+    def state(self, size: int) -> Array:
+        return self.z[:size]
+
+
+class SafeSystem:
+    """The residual of a flow with inequalities. Its methods are those of `System`.
+
+    Attributes
+    ----------
+    keeps : bool
+        Whether z holds the multipliers.
+    """
+
+    position = False
+
+    def __init__(self, flow: Flow, formulation: str, clock: Clock, combined: bool = False) -> None:
+        assert flow.region is not None
+        self.flow, self.region, self.clock, self.combined = flow, flow.region, clock, combined
+        self.keeps, self._shape = formulation == COMPLEMENTARITY and flow.region.count > 0, flow.span.x0.shape
+        self._blocks = (int(self.keeps), self._shape[0], flow.region.count)
+        self.states = flow.span.x0.size
+        self.size = self.states + int(np.prod(self._blocks))
+        self.can_be_mild = combined and not (self.keeps or flow.inflation)
+        self._guess = None if flow.first.contact is None else flow.first.contact[1]
+        self._stiffening = 0.0
+        if combined and flow.inflation:
+            self._stiffening = flow.inflation.matrix.trace() / flow.first.covariance.inflated.trace() / flow.tau
+
+    def split(self, z: Array) -> tuple[Array, Array]:
+        return z[: self.states].reshape(self._shape), z[self.states :].reshape(self._blocks)
+
+    def residual(self, s: float, z: Array, zp: Array, out: Array) -> SafeIterate:
+        z = z.copy()
+        point, given, (differential, algebraic) = self.flow.at(self.split(z)[0]), self.split(zp)[0], self.split(out)
+        if self.keeps:
+            return self._with_multipliers(s, z, point, given, differential, algebraic[0])
+        blend = _NOT_STIFF / max(self._stiffening * self.clock.time(s), _NOT_STIFF)
+        at = self._eliminated(s, point, blend, given / self.clock.speed(s) if blend < 1 else None)
+        np.subtract(given, at.motion, out=differential)
+        if blend < 1:
+            differential /= blend
+        return at
+
+    def start(self, s: float, point: Point) -> tuple[Array, Array]:
+        z, zp = np.zeros(self.size), np.zeros(self.size)
+        (x, blocks), rate = self.split(z), self.split(zp)[0]
+        speed, contact = self.clock.speed(s), contact_at(point, self._rate(s), self._guess)
+        x[:], rate[:], self._guess = point.x, speed * contact.v, contact
+        blocks[:] = contact.spread(contact.multipliers, self.region.count)
+        return z, zp
+
+    def eliminated(self, s: float, point: Point) -> SafeIterate:
+        return self._eliminated(s, point, 1.0, None)
+
+    def scales(self, decay: float) -> Array:
+        """Return κ, with which μ is of the size of the other side of its equation."""
+        return decay * self.flow.tau * self._variances
+
+    @cached_property
+    def _variances(self) -> Array:
+        """The initial ensemble's, across each row."""
+        first = self.flow.first
+        assert first.polyhedra is not None
+        normals = Normals(first.polyhedra.normals, self.region.flat.normals).times(first.covariance.factor().T)
+        return np.square(normals.lengths()).mean(axis=0)
+
+    def _note(self, contact: Contact) -> None:
+        self.flow.has_switched = self.flow.has_switched or bool(contact.active[:, self.region.equalities :].any())
+
+    def _rate(self, s: float) -> float:
+        return approach_rate(self.flow, self.clock.time(s))
+
+    def _eliminated(self, s: float, point: Point, blend: float, other: Array | None) -> SafeIterate:
+        speed, rate = self.clock.speed(s), self._rate(s)
+        contact = restrained(point, rate, self._guess, blend, other)
+        if contact.blocked.any():
+            raise BadValue("")
+        self._guess = contact
+        self._note(contact)
+        if blend < 1:
+            contact = contact._replace(multipliers=contact.multipliers / blend)
+        return SafeIterate(point.x.ravel(), point, contact, speed * contact.v, speed, speed * rate, blend)
+
+    def _with_multipliers(
+        self, s: float, z: Array, point: Point, given: Array, differential: Array, algebraic: Array
+    ) -> SafeIterate:
+        point.sharpen()
+        polyhedra, speed, multipliers = point.polyhedra, self.clock.speed(s), self.split(z)[1][0]
+        assert polyhedra is not None
+        normals, flat = Normals(polyhedra.normals, self.region.flat.normals), np.arange(len(self.region.flat.offsets))
+        wanted, decay = (
+            speed * (point.drive - point.covariance.times(normals.combine(multipliers))),
+            speed * self._rate(s),
+        )
+        np.subtract(given, wanted, out=differential)
+        motion = given.copy() if self.combined else wanted
+        rates = normals.along(motion) + decay * np.hstack([polyhedra.values, self.region.flat.values(point.x, flat)])
+        idle = -self.scales(decay) * multipliers
+        active = (rates > idle) | (np.arange(self.region.count) < self.region.equalities)
+        algebraic[:] = np.where(active, rates, idle)
+        contact = Contact(wanted / speed, flat, np.ones(active.shape), multipliers, active, np.zeros(len(active), bool))
+        point.contact = np.nan, contact
+        self._note(contact)
+        return SafeIterate(z, point, contact, motion, speed, decay)
+
+
+def system_of(
+    flow: Flow, formulation: str, clock: Clock, forcing: Forcing | None = None, combined: bool = False
+) -> System | SafeSystem:
+    """Return the residual of a flow, with inequalities or without."""
+    if flow.region is not None:
+        return SafeSystem(flow, formulation, clock, combined)
+    return System(flow, "index1" if formulation == COMPLEMENTARITY else formulation, clock, forcing, combined)
