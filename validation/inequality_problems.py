@@ -108,7 +108,9 @@ def reference(draw, rtol=3e-14):
     def rate(s, z):
         return tau * np.exp(s) * velocity(draw, tau * np.expm1(s), z.reshape(draw.U0.shape), active)[0].ravel()
 
-    run = solve_ivp(rate, (0, np.log1p(draw.t_final / tau)), draw.U0.ravel(), "DOP853", rtol=rtol, atol=rtol, max_step=0.1)
+    run = solve_ivp(
+        rate, (0, np.log1p(draw.t_final / tau)), draw.U0.ravel(), "DOP853", rtol=rtol, atol=rtol, max_step=0.1
+    )
     members = run.y[:, -1].reshape(draw.U0.shape)
     multipliers = velocity(draw, draw.t_final, members, active)[1]
     return members, np.hstack([multipliers[:, :3], multipliers[:, 3:] @ draw.rows(members)[1][0, 3:]])

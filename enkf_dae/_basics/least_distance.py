@@ -17,7 +17,7 @@ from .checks import Array
 from .normals import Normals, Selection
 from .rounding import EPS, TINY
 
-#: The trials of a guess. Each adds one row to it, and drops those that pull.
+#: The trials of a guess. Each drops the rows that pull, and adds the worst of those that fail.
 _TRIALS = 6
 #: A loop over the members is faster from this many rows each, if the Gram matrix of all rows has no more than this
 #: many entries for each row that is held.
@@ -47,15 +47,24 @@ class Shortest(NamedTuple):
 
 
 def shortest(
-    normals: Normals, lengths: Array, excess: Array, noise: Array, equalities: int, guess: np.ndarray
+    normals: Normals,
+    lengths: Array,
+    excess: Array,
+    noise: Array,
+    equalities: int,
+    guess: np.ndarray,
+    eager: bool = False,
 ) -> Shortest:
-    """Solve every member's problem. `lengths` are the normals'. An excess within `noise` makes no row act."""
+    """Solve every member's problem. `lengths` are the normals'. An excess within `noise` makes no row act.
+
+    With `eager`, a trial adds all the rows that fail, which suits rows that are nearly orthogonal.
+    """
     found = Shortest(np.zeros(normals.own.shape[::2]), np.zeros(excess.shape), guess.copy(), np.zeros(len(guess), bool))
     found.active[:, :equalities] = True
     left = np.arange(len(guess))
     for _ in range(_TRIALS):
         w, multipliers, done, found.active[left] = _try(
-            normals.of(left), lengths[left], excess[left], noise[left], equalities, found.active[left]
+            normals.of(left), lengths[left], excess[left], noise[left], equalities, found.active[left], eager
         )
         found.w[left], found.multipliers[left], left = w, multipliers, left[~done]
         if not len(left):
@@ -70,7 +79,7 @@ def shortest(
 
 
 def _try(
-    normals: Normals, lengths: Array, excess: Array, noise: Array, equalities: int, guess: np.ndarray
+    normals: Normals, lengths: Array, excess: Array, noise: Array, equalities: int, guess: np.ndarray, eager: bool
 ) -> tuple[Array, Array, np.ndarray, np.ndarray]:
     """Hold the guessed rows as equalities. Return w, the multipliers, whether they are right, and a better guess."""
     many = guess.sum() > _MANY * len(guess) and guess.shape[1] ** 2 < guess.sum() * _GRAM_REUSE
@@ -87,7 +96,7 @@ def _try(
     beyond[guess] = 0.0
     better, members, worst = guess & ~pulling, np.arange(len(w)), beyond.argmax(axis=1)
     better[members, worst] |= beyond[members, worst] > 0
-    return w, multipliers, done, better
+    return w, multipliers, done, better | (beyond > 0) if eager else better
 
 
 def _all_at_once(normals: Normals, excess: Array, held: np.ndarray) -> Array:
@@ -108,7 +117,9 @@ def _one_by_one(normals: Normals, excess: Array, held: np.ndarray) -> Array:
         if count:
             gram[:count], gram[:, :count] = own[j], own[j].T
         index = held[j].nonzero()[0]
-        _, solution, failed = dposv(gram.take(index, 0).take(index, 1).T, excess[j, index], lower=True, overwrite_a=True)
+        _, solution, failed = dposv(
+            gram.take(index, 0).take(index, 1).T, excess[j, index], lower=True, overwrite_a=True
+        )
         multipliers[j, index] = np.nan if failed else solution
     return multipliers
 

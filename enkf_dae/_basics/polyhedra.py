@@ -45,6 +45,9 @@ class Contact(NamedTuple):
         own = self.active.shape[1] - len(self.flat)
         return np.append(np.arange(own), own + self.flat)
 
+    def of(self, members: np.ndarray) -> Contact:
+        return Contact(self.v[members], self.flat, *(part[members] for part in self[2:]))
+
     def spread(self, values: np.ndarray, count: int) -> np.ndarray:
         """Return values of the columns as values of all `count` rows."""
         every = np.zeros((len(values), count), values.dtype)
@@ -89,6 +92,8 @@ class Polyhedra:
         Added to the values of the flat rows.
     blur : (q,) array or float
         The error in the own rows' normals.
+    thinnest : float
+        An inequality across which the metric is thinner than this is taken to hold by itself.
     """
 
     x: Array
@@ -100,6 +105,7 @@ class Polyhedra:
     weight: float = 1.0
     margins: Array | None = None
     blur: Array | float = 0.0
+    thinnest: float = 0.0
 
     def nearest(self, start: Array, factor: Array | None = None, guess: Contact | None = None) -> Contact:
         """Return the points ``start + w @ factor`` with the shortest w. The factor is (k, n), (J, k, n) or I."""
@@ -134,7 +140,10 @@ class Polyhedra:
             return Contact(start, rows, np.ones(guess.shape), np.zeros(guess.shape), guess, np.zeros(len(start), bool))
         normals = Normals(self.normals, self.flat.normals[rows])
         whitened = normals if factor is None else normals.times(factor.mT)
-        lengths = whitened.lengths()
-        w, *found = shortest(whitened, lengths, *self.excess(start, rows), self.equalities, guess)
+        lengths, (excess, noise) = whitened.lengths(), self.excess(start, rows)
+        if self.thinnest:
+            level = (lengths < self.thinnest * normals.lengths()) & (np.arange(guess.shape[1]) >= self.equalities)
+            excess, guess = np.where(level, -1.0, excess), guess & ~level
+        w, *found = shortest(whitened, lengths, excess, noise, self.equalities, guess, factor is None)
         move = w if factor is None else w @ factor if factor.ndim == 2 else (w[:, None] @ factor)[:, 0]
         return Contact(start + move, rows, lengths, *found)

@@ -54,7 +54,7 @@ def _project(equalities: Group, inequalities: Group, samples: Array, scale: Arra
     volume, start = Volume(equalities, inequalities, frame, boxed[0]), samples / scale * ~fixed
     x = projection.search(volume, np.where(free[:, None], members / scale * ~fixed, start), persist=inwards)
     if inwards and volume.walls.count:
-        flat = volume.walls.flat
+        x[~free], flat = volume.drawn_back(x[~free], start[~free]), volume.walls.flat
         values = np.hstack([volume.walls.curved.values(boxed / scale), start @ flat.normals.T + flat.offsets])
         bounded = volume.walls.unknowns
         room = np.zeros(0) if box is None else np.subtract(*box.sized(len(scale))[::-1])[bounded]

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
+from .._basics.algebra import along
 from .._basics.checks import Array
 from .._basics.rounding import ROUNDING, SINGLE_PRECISION
-from .._space.frame import typical_spread
+from .._space.frame import Frame, typical_spread
 from . import interior
 from .problem import Problem, has_inequalities, require_problem, row_values
 from .projection import Unmet
+from .rows import Stack
 
 #: A start is corrected in silence by at most this share of its spread, which leaves its covariance as it was.
 _LARGEST_MOVE = 1e-3
@@ -63,13 +65,25 @@ def _polished(problem: Problem, u: Array) -> Array:
     pinned = (polished == polished[0]).all(axis=0)
     allowed = np.where(pinned, np.maximum(SINGLE_PRECISION * size, ROUNDING * size.max()), allowed_move(u))
     excess = (np.abs(polished - u) > allowed).any(axis=1)
-    if excess.any():
+    if excess.any() and not _holds_to_rounding(problem, u[excess], allowed):
         j = int(np.argmax(excess))
         raise ValueError(
             f"ensemble is not feasible: member {j} has {_fault(problem, u[j], allowed)}. "
             "Pass problem.project(ensemble) instead."
         )
     return polished
+
+
+def _holds_to_rounding(problem: Problem, u: Array, allowed: Array) -> bool:
+    """Tell whether members are off by rounding alone, which moves an unknown near zero by much of its own size."""
+    if problem.bounds is not None and (np.abs(problem.bounds.clip(u) - u) > allowed).any():
+        return False
+    units = np.where(np.abs(u).max(axis=0) > 0, np.abs(u).max(axis=0), 1.0)
+    for group, excess in ((problem.constraints, np.abs), (problem.inequalities, np.asarray)):
+        values, normals = Stack.of(group, Frame.scaling(units), u[0]).evaluate(u / units)
+        if not (excess(values) <= ROUNDING * along(np.abs(normals), np.abs(u) / units)).all():
+            return False
+    return True
 
 
 def _fault(problem: Problem, member: Array, allowed: Array) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -96,9 +96,15 @@ class _Picked:
     lower: Array
     upper: Array
     equal: bool
+    _known: dict[int, tuple[np.ndarray, Array, Array]] = field(default_factory=dict)
 
     def of(self, count: int) -> tuple[np.ndarray, Array, Array]:
         """Return each row's place among `count` values, and the sign and limit in ``sign * (f - limit)``."""
+        if count not in self._known:
+            self._known[count] = self._find(count)
+        return self._known[count]
+
+    def _find(self, count: int) -> tuple[np.ndarray, Array, Array]:
         if len(self.lower) not in (1, count):
             raise ValueError(f"The constraint returns {count} values, but has {len(self.lower)} bounds.")
         limits = np.broadcast_to(np.column_stack([self.lower, self.upper]), (count, 2))

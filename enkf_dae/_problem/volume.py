@@ -20,6 +20,8 @@ from .rows import Stack
 _ITERATIONS, _HALVINGS = 60, 20
 #: Where the linearised rows contradict each other, a step aims to remove only these shares of the violations.
 _SHARES = (0.3, 0.03, 1e-3)
+#: A member is drawn back for as long as that cuts its distance from its sample to this share.
+_NEARER = 1 - 1e-6
 #: A violation within this many rounding errors counts as zero once it stops improving.
 _ACCEPTED = 1e3
 
@@ -41,7 +43,7 @@ class Volume:
             raise Unmet(f"no point meets {self._named(self._culprits(x[[j]], contact.columns[contact.active[j]]))}")
         return x
 
-    def descend(self, x: Array, margins: Array | None = None) -> tuple[Array, np.ndarray]:
+    def descend(self, x: Array, margins: Array | None = None, guess: Contact | None = None) -> tuple[Array, np.ndarray]:
         x, met, left = x.copy(), np.zeros(len(x), bool), np.arange(len(x))
         for _ in range(_ITERATIONS):
             own = None if margins is None else margins[left]
@@ -51,10 +53,25 @@ class Volume:
             moving = np.asarray((violations > noise).any(axis=1) & np.isfinite(violations + noise).all(axis=1))
             if not moving.any():
                 break
-            x[left], moved = self._search(polyhedra, own, violations, moving, met[left])
-            if not len(left := left[moved]):
+            contact = self._steps(polyhedra, guess)
+            x[left], moved = self._search(polyhedra, own, contact, violations, moving, met[left])
+            left, guess = left[moved], contact.of(moved)
+            if not len(left):
                 break
         return x, met
+
+    def drawn_back(self, x: Array, samples: Array) -> Array:
+        """Draw feasible members towards their samples. Newton's method overshoots a row that is not convex."""
+        x, left = x.copy(), np.arange(len(x))
+        for _ in range(_ITERATIONS if self.walls.curved.count else 0):
+            contact = self._at(x[left], None).nearest(samples[left] - x[left])
+            trial, met = self.descend(x[left] + np.where(contact.blocked[:, None], 0.0, contact.v), guess=contact)
+            before, after = (np.linalg.norm(end - samples[left], axis=1) for end in (x[left], trial))
+            closer = met & (after < before)
+            x[left[closer]] = trial[closer]
+            if not len(left := left[closer & (after < _NEARER * before)]):
+                break
+        return x
 
     def tightened(self, x: Array, margins: Array) -> tuple[Array, np.ndarray, np.ndarray]:
         """Move feasible members in by the margins. Return them, which got there, and which rows held the others up."""
@@ -62,17 +79,20 @@ class Volume:
         blamed, met = contact.spread(contact.active, self._count), ~contact.blocked
         tried = np.flatnonzero(met)
         if len(tried):
-            moved[tried], met[tried] = self.descend(moved[tried], margins[tried])
+            moved[tried], met[tried] = self.descend(moved[tried], margins[tried], contact.of(tried))
         if len(stuck := tried[~met[tried]]):
             blamed[stuck] = self._in_the_way(moved[stuck], margins[stuck])
         return moved, met, blamed[:, self._held.count :]
 
     def distances(self, x: Array) -> Array:
         polyhedra = self._at(x, None)
-        return self._violations(polyhedra)[0] / Normals(polyhedra.normals, polyhedra.flat.normals).lengths()
+        return self._violations(polyhedra)[0] / self._lengths(polyhedra)
 
     def complaint(self, x: Array, member: int) -> str:
-        rows = np.flatnonzero(self._in_the_way(x[[member]], None)[0])
+        x = x[[member]]
+        polyhedra = self._at(x, None)
+        gaps = -polyhedra.excess(np.zeros_like(x), self._flat)[0] / self._lengths(polyhedra)
+        rows = np.flatnonzero(self._in_the_way(x, None) & ~(gaps > self.distances(x).max()))
         return f"no point was found that meets {self._named(rows)}, for member {member}"
 
     def _at(self, x: Array, margins: Array | None, curved: bool = True) -> Polyhedra:
@@ -94,27 +114,37 @@ class Volume:
         contact = self._at(x, margins, curved=False).nearest(np.zeros_like(x))
         return x + contact.v, contact
 
+    @staticmethod
+    def _lengths(polyhedra: Polyhedra) -> Array:
+        return Normals(polyhedra.normals, polyhedra.flat.normals).lengths()
+
     def _violations(self, polyhedra: Polyhedra) -> tuple[Array, Array]:
         excess, noise = polyhedra.excess(np.zeros_like(polyhedra.x), self._flat)
         excess[:, : self._held.count] = np.abs(excess[:, : self._held.count])
         return np.maximum(excess, 0.0), noise
 
-    def _steps(self, polyhedra: Polyhedra) -> Array:
+    def _steps(self, polyhedra: Polyhedra, guess: Contact | None) -> Contact:
         rest, values = np.zeros_like(polyhedra.x), polyhedra.values
-        contact = polyhedra.nearest(rest)
+        contact = polyhedra.nearest(rest, guess=guess)
         eased = self._curved & ((values > 0) | (np.arange(len(self._curved)) < self._held.count))
         for share in _SHARES:
             if contact.blocked.any():
                 values = np.where(eased & contact.blocked[:, None], share * polyhedra.values, values)
                 contact = replace(polyhedra, values=values).nearest(rest, guess=contact)
-        return np.where(contact.blocked[:, None], 0.0, contact.v)
+        return contact
 
     def _search(
-        self, polyhedra: Polyhedra, margins: Array | None, violations: Array, moving: np.ndarray, met: np.ndarray
+        self,
+        polyhedra: Polyhedra,
+        margins: Array | None,
+        contact: Contact,
+        violations: Array,
+        moving: np.ndarray,
+        met: np.ndarray,
     ) -> tuple[Array, np.ndarray]:
         """Halve each member's step until it brings the member closer. Return the members that moved."""
-        x, step = polyhedra.x.copy(), self._steps(polyhedra)
-        lengths = Normals(polyhedra.normals, polyhedra.flat.normals).lengths()
+        x, step = polyhedra.x.copy(), np.where(contact.blocked[:, None], 0.0, contact.v)
+        lengths = self._lengths(polyhedra)
         before, waiting = np.linalg.norm(violations / lengths, axis=1), moving & step.any(axis=1)
         moved = np.zeros_like(moving)
         for _ in range(_HALVINGS):

@@ -19,7 +19,8 @@ from .health import multiplier_uncertainty
 
 #: Only members within this share of their size are examined, since that may cost model runs.
 _CLOSE = 3e-5
-#: An unknown that is this share of the largest, and no larger than a few of its spreads, has gone to zero.
+#: An unknown that is this share of the largest, and no larger than a few of its spreads or bounded by zero, has gone
+#: to zero.
 _ZERO, _FEW_SPREADS = 1e-6, 1e3
 #: With this rounding error in the multipliers at the start, a run would soon end as degenerate.
 _HOPELESS = 1e-6
@@ -57,7 +58,9 @@ def _optimum(setup: Setup) -> tuple[Array, Pushes, Array, Array] | None:
     """If the members have merged at a KKT point, return its multipliers, their distance from it, and their size."""
     members = setup.start.members
     u, spread, size = members[0], np.ptp(members, axis=0), np.abs(members).max(axis=0)
-    zero = (size <= _ZERO * size.max()) & (size <= _FEW_SPREADS * spread + ROUNDING * size.max())
+    box = setup.problem.bounds
+    held = False if box is None else (box.lower == 0) | (box.upper == 0)
+    zero = (size <= _ZERO * size.max()) & (held | (size <= _FEW_SPREADS * spread + ROUNDING * size.max()))
     size = np.where(zero, size.max() or 1.0, size)
     if len(u) > MOST_UNKNOWNS or (spread > _CLOSE * size).any():
         return None

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._basics.checks import Array
 from .._basics.polyhedra import Contact, Polyhedra
 from .._basics.rounding import CLEAR, EPS
 from .._problem.region import Region
-from .nearest_newton import CONTRACTION, LARGEST_GAIN, STEPS, Roots
+from .nearest_newton import CONTRACTION, STEPS, Roots
 
 #: A direction in which the distance bends less than this, or downwards, is taken to bend by this, or upwards.
 _LEAST_BEND = 1e-6
 #: A step has settled within this multiple of the rounding error that the gain, and that differences, cause.
 _MARGIN = 10
+#: Members that all landed on a boundary are left with less than this spread across it, which is rounding error.
+_COLLAPSED = 1e-11
 
 
 def newton_inside(region: Region, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
@@ -26,7 +30,7 @@ def newton_inside(region: Region, target: Array, factor: Array, start: Roots, cu
     for _ in range(STEPS):
         if not len(left):
             break
-        polyhedra, metric = region.linearized(x[left]), factor
+        polyhedra, metric = replace(region.linearized(x[left]), thinnest=_COLLAPSED * (1 + np.abs(x).max())), factor
         free: Array = (target - x)[left]
         if curved and region.own:
             bending = (nu[left, : region.own, None, None] * region.hessians(x[left])).sum(axis=1)
@@ -63,4 +67,4 @@ def _floors(polyhedra: Polyhedra, contact: Contact, free: Array, factor: Array) 
     noise[:, :own] += EPS * polyhedra.terms
     # A thin ensemble moves far along a row to make up a small distance across it.
     reach = (contact.active * noise / contact.lengths).max(axis=1, initial=0.0) * np.linalg.norm(factor)
-    return EPS * size, CLEAR * EPS * size + np.minimum(_MARGIN * reach, LARGEST_GAIN * EPS * (1 + size))
+    return EPS * size, CLEAR * EPS * size + _MARGIN * reach

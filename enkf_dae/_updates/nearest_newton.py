@@ -18,7 +18,7 @@ _ALIGNMENT = 0.8
 #: At the slowest contraction that is allowed, this many steps reach rounding error.
 STEPS = 80
 #: Near a singular system the gain is unbounded, and must not excuse a large step.
-LARGEST_GAIN = 1e7
+_LARGEST_GAIN = 1e7
 #: A step has settled within these multiples of the rounding error that the gain, and that differences, cause.
 _GAIN_MARGIN, _BLUR_MARGIN = 10, 1e2
 
@@ -74,7 +74,7 @@ def _step(
     minimum = np.full(len(nu), True) if bending is None else _is_minimum(schur, np.broadcast_to(negatives, len(free)))
     # A thin ensemble moves far along the constraints to make up a small distance across them.
     unit = combine(solve_each(schur, rows.gather(np.linalg.norm(normals, axis=2))), responses)
-    return free - combine(nu, responses), nu, minimum[:, None], np.minimum(_largest(unit, len(nu)), LARGEST_GAIN)
+    return free - combine(nu, responses), nu, minimum[:, None], np.minimum(_largest(unit, len(nu)), _LARGEST_GAIN)
 
 
 def _largest(moves: Array, sets: int) -> Array:
