@@ -13,8 +13,10 @@ from scipy.integrate import solve_ivp
 
 @dataclass
 class Draw:
-    """``G(u) = matrix @ (u + warp sin u)``. The rows ``½ Σ bends u² + slopes·u - levels`` are the equality, the ball and
-    the plane."""
+    """The model is ``matrix @ (u + warp sin u)``.
+
+    The rows ``½ Σ bends u² + slopes·u - levels`` are the equality, the ball and the plane.
+    """
 
     matrix: np.ndarray
     warp: float
@@ -63,7 +65,7 @@ def make(seed):
     slopes = np.array([across - bends[0] * best, -best - 1.5 * inward, plane / np.linalg.norm(plane)])
     levels = bends @ best**2 / 2 + slopes @ best + [0, 0, 0.3]
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    lower[:3], upper[2:4] = best[:3] - [0, 0.1, 0.3], best[2:4] + [0.5, 0.2]
+    lower[:3], upper[2:4] = best[:3] - [0, 0.1, 0.3], best[2:4] + np.array([0.5, 0.2])
     # The data are those for which these multipliers make `best` a KKT point.
     force = rng.normal() * across - rng.uniform(1, 4) * inward - rng.uniform(1, 4) * np.eye(size)[0]
     miss = np.linalg.pinv((matrix * (1 + warp * np.cos(best))).T) @ force

@@ -20,12 +20,12 @@ from .._run.ensemble_dae import EnsembleDAE
 from .output import protect
 from .workers import open_executor, worker_options
 
-_BUILT_IN = ("convex", "nonconvex", "linear", "circle")
+_BUILT_IN = ("convex", "nonconvex", "linear", "positive", "circle")
 #: The options that choose a case. Each is None unless the user gave it.
 _CHOICES = ("members", "dimension", "prior", "seed", "t_final", "inflation")
 _PROBLEM_HELP = (
     "PROBLEM is a TOML problem file, or a built-in problem: convex (the default), nonconvex or linear, "
-    "which are the paper's elliptic problems, or circle."
+    "which are the paper's elliptic problems; positive, which has u >= 0; or circle."
 )
 
 
@@ -88,11 +88,11 @@ def _case(source: str, given: dict[str, Any], sizes: dict[str, Any], t_final: fl
     }
     if source not in _BUILT_IN and not (Path(source).suffix or Path(source).exists()):
         checks.choice(source, "PROBLEM, unless it is a problem file,", _BUILT_IN)
-    if source in _BUILT_IN[:3]:
+    if source in _BUILT_IN[:-1]:
         setup = problems.elliptic(source, **(sizes | given))
     else:
         for name in sorted(given.keys() & {"dimension", "prior"}):
-            raise ValueError(f"{_flag(name)} applies only to convex, nonconvex and linear, not to {source}.")
+            raise ValueError(f"{_flag(name)} applies only to convex, nonconvex, linear and positive, not to {source}.")
         if source != "circle":
             return replace(_from_file(source, given, t_final), **timing)
         setup = problems.circle(**given)

@@ -1,4 +1,4 @@
-"""``enkf-dae demo``: the paper's experiments."""
+"""``enkf-dae demo``: the paper's experiments, and one with bounds."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _T_FINAL, _FILTER_STEPS = 1e4, 200
 
 
 @click.command(cls=Command)
-@click.argument("experiment", type=click.Choice(["convex", "nonconvex", "linear"]))
+@click.argument("experiment", type=click.Choice(["convex", "nonconvex", "linear", "positive"]))
 @click.option("--members", type=int, metavar="J", help="Ensemble size.  [default: 160, or 100 for linear]")
 @click.option("--seed", type=int, default=0, show_default=True, metavar="N", help="Seed of the data and the ensemble.")
 @click.option(
@@ -34,7 +34,7 @@ _T_FINAL, _FILTER_STEPS = 1e4, 200
 def demo(
     experiment: str, members: int | None, seed: int, method: str | None, prior: str, verify: bool, out: Path
 ) -> None:
-    """Solve one of the paper's elliptic problems, and draw the result.
+    """Solve one of the paper's elliptic problems, or positive, which has u >= 0, and draw the result.
 
     The run has 256 unknowns, and goes on until the misfit falls to the noise level, or t = 10,000.
     """
@@ -43,11 +43,15 @@ def demo(
     setup = problems.elliptic(experiment, members=members, prior=prior, seed=seed)
     folder = Folder(out)
     solution = _run(setup, method, verify)
-    click.echo(f"The paper's {experiment} problem: 256 unknowns, {members} members, {prior} prior, seed {seed}")
+    title = "The elliptic problem with u >= 0" if experiment == "positive" else f"The paper's {experiment} problem"
+    click.echo(f"{title}: 256 unknowns, {members} members, {prior} prior, seed {seed}")
     summarize(solution)
     residual = solution.residual(setup.truth)
     click.echo(f"  residual        {residual[0]:.6g} -> {residual[-1]:.6g}")
-    click.echo(f"  largest |A(u)|  {np.abs(setup.problem.constraint_values(solution.ensemble[-1])).max():.1e}")
+    if experiment == "positive":
+        click.echo(f"  least u         {solution.ensemble[-1].min():.1e}")
+    else:
+        click.echo(f"  largest |A(u)|  {np.abs(setup.problem.constraint_values(solution.ensemble[-1])).max():.1e}")
     folder.solution_figures(solution, setup.truth, setup.grid)
     folder.announce()
     if not solution.success:

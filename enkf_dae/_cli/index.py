@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import click
@@ -12,6 +13,7 @@ from .._basics.formulations import FORMULATIONS
 from .._run.solution import Solution, load
 from .._run.solve import solve
 from .._stepping.registry import METHODS
+from ..studies import Report, Table
 from ..studies._shared.linearized import NotAvailable
 from .cases import Case, case_options
 from .command import Command
@@ -19,6 +21,7 @@ from .output import Folder, out_option
 
 #: A run is examined at the start, and at this many times over this many decades.
 _TIMES, _DECADES = 17, 8
+_WIDTH = 50
 
 
 @click.command(cls=Command)
@@ -41,6 +44,7 @@ _TIMES, _DECADES = 17, 8
 def index(case: Case, method: str | None, saved: Path | None, formulations: tuple[str, ...], out: Path) -> None:
     """Examine the index-1 condition and the spectrum along a run, and the index and conditioning of each formulation.
 
+    With inequalities it also lists each member's active rows, and tests strict complementarity.
     A run that fails is examined as far as it went. The rank test and the conditioning are those of the
     start. They and the spectrum are left out, with a warning, for a system of more than 1,500 unknowns.
     """
@@ -50,11 +54,22 @@ def index(case: Case, method: str | None, saved: Path | None, formulations: tupl
     solution = _run(case, method) if saved is None else _load(case, saved)
     report = studies.index_diagnostics(case.problem, solution, initial=case.ensemble)
     click.echo(f"{case.name}, by {solution.options['method']}. {solution.status}: {solution.message}\n\n{report}\n")
+    if "inequalities" in report.tables:
+        click.echo(f"Inequalities at the last state\n\n{_last_contacts(report)}\n")
     folder.report("diagnostics", report)
     folder.figure("diagnostics", plots.index_diagnostics(report))
     _spectrum(case, solution, folder)
     _formulations(case, formulations, solution.options["inflation"], folder)
     folder.announce()
+
+
+def _last_contacts(report: Report) -> Table:
+    """Shorten the lists of rows, which the CSV file has in full."""
+    rows = report["inequalities"].where(t=report["times"].rows[-1]["t"])
+    return Table(
+        {name: shorten(value, _WIDTH) if isinstance(value, str) else value for name, value in row.items()}
+        for row in rows
+    )
 
 
 def _load(case: Case, path: Path) -> Solution:

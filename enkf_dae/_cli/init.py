@@ -27,10 +27,14 @@ noise_std = 0.02                     # or a vector; or noise_cov, a matrix
 # prior_mean = [0.0, 0.0, 0.5]
 # prior_std = 10.0                   # or a vector; or prior_cov, a matrix
 
+# Bounds, each a number or a vector, with inf for none. The model is never run outside them.
+# bounds = { lower = [-inf, -inf, 0], upper = 10 }
+
 # Repeat this table for each constraint. The types and their keys:
 #   "linear"     A u = b                    A, b
 #   "quadratic"  u'A u / 2 + b'u + c = 0    A (a matrix or its diagonal), b, c
 #   "nonlinear"  fun(u) = 0                 fun = "model.py:function", jac, hess
+# With "_inequality" added, as in "linear_inequality", each has <= in the place of =.
 [[constraint]]
 type = "quadratic"                   # a^2 + b^2 = 1
 A = [2, 2, 0]

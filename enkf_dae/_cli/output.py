@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._files.digits import held
-from .._run.solution import Solution
+from .._run.solution import Solution, has_pushes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -150,6 +150,8 @@ def summarize(solution: Solution) -> None:
     click.echo(f"{solution.status}: {message}")
     click.echo(f"  misfit          {solution.misfit[0]:.6g} -> {solution.misfit[-1]:.6g}")
     click.echo(f"  spread          {solution.spread[0]:.6g} -> {solution.spread[-1]:.6g}")
+    if has_pushes(solution):
+        click.echo(f"  inequalities    {solution.history.active_inequalities[-1]:.3g} act on a member, on average")
     click.echo(
         f"  work            {solution.options['method']}: {stats.steps:,} steps, {stats.residuals:,} residuals, "
         f"{stats.forward_evaluations:,} forward evaluations, {stats.seconds:.2f} s"

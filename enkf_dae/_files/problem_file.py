@@ -11,8 +11,8 @@ import numpy as np
 
 from .._basics import checks
 from .._basics.checks import Array
+from .._problem import constraints
 from .._problem.closure import closure_of
-from .._problem.constraints import Constraint, LinearEquality, NonlinearEquality, QuadraticEquality
 from .._problem.problem import Problem
 from .._problem.start import checked_start
 from .ensembles import read_ensemble
@@ -23,13 +23,17 @@ _PRIOR = ("prior_mean", "prior_std", "prior_cov")
 _KEYS = (
     *("forward", "forward_jac", "vectorized", "data", "noise_std", "noise_cov"),
     *_PRIOR,
-    *("constraint", "ensemble", "solve", "iterate", "stop"),
+    *("constraint", "bounds", "ensemble", "solve", "iterate", "stop"),
 )
-#: For each type of constraint, its required keys and its optional ones.
-_CONSTRAINTS = {
-    "linear": (("A", "b"), ()),
-    "quadratic": (("A",), ("b", "c")),
-    "nonlinear": (("fun",), ("jac", "hess", "vectorized")),
+#: A constraint's required keys, and its optional ones.
+_LINEAR, _QUADRATIC, _NONLINEAR = (("A", "b"), ()), (("A",), ("b", "c")), (("fun",), ("jac", "hess", "vectorized"))
+_CONSTRAINTS: dict[str, tuple[Any, tuple[tuple[str, ...], tuple[str, ...]]]] = {
+    "linear": (constraints.LinearEquality, _LINEAR),
+    "quadratic": (constraints.QuadraticEquality, _QUADRATIC),
+    "nonlinear": (constraints.NonlinearEquality, _NONLINEAR),
+    "linear_inequality": (constraints.LinearInequality, _LINEAR),
+    "quadratic_inequality": (constraints.QuadraticInequality, _QUADRATIC),
+    "nonlinear_inequality": (constraints.NonlinearInequality, _NONLINEAR),
 }
 
 
@@ -87,7 +91,19 @@ def _arguments(top: Section) -> dict[str, Any]:
         **top.given("vectorized"),
         **top.arrays("data", "noise_std", "noise_cov", *_PRIOR),
         "constraint": [_constraint(section) for section in _constraint_sections(top)],
+        "bounds": _bounds(top),
     }
+
+
+def _bounds(top: Section) -> list[Any] | None:
+    if "bounds" not in top:
+        return None
+    if not isinstance(top.values["bounds"], dict):
+        with top.blame("bounds"):
+            raise TypeError("it must be a table, as in bounds = { lower = 0, upper = [1, inf] }.")
+    section = top.section("bounds")
+    section.check_keys(["lower", "upper"])
+    return [section.array(side) if side in section else None for side in ("lower", "upper")]
 
 
 def _constraint_sections(top: Section) -> list[Section]:
@@ -100,21 +116,19 @@ def _constraint_sections(top: Section) -> list[Section]:
     return [Section(top.document, f"constraint[{index}]", table) for index, table in enumerate(tables)]
 
 
-def _constraint(section: Section) -> Constraint:
+def _constraint(section: Section) -> constraints.Constraint:
     with section.blame():
         if "type" not in section:
             raise ValueError(f"the key 'type' is missing. It is one of {', '.join(map(repr, _CONSTRAINTS))}.")
         kind = checks.choice(section.values["type"], "type", _CONSTRAINTS)
-    required, optional = _CONSTRAINTS[kind]
+    make, (required, optional) = _CONSTRAINTS[kind]
     section.check_keys(["type", *required, *optional], required)
     arguments = section.arrays("A", "b", "c") | section.functions("fun", "jac", "hess") | section.given("vectorized")
-    if kind == "linear" and arguments["A"].shape[1:] == (1,) and np.size(arguments["b"]) == 1:
-        # A single equation's weights are usually saved as a column.
+    if kind.startswith("linear") and arguments["A"].shape[1:] == (1,) and np.size(arguments["b"]) == 1:
+        # A single row's weights are usually saved as a column.
         arguments["A"] = arguments["A"].T
     with section.blame():
-        return {"linear": LinearEquality, "quadratic": QuadraticEquality, "nonlinear": NonlinearEquality}[kind](
-            **arguments
-        )
+        return make(**arguments)
 
 
 def _check_start(problem: Problem, ensemble: Array, plan: Plan) -> None:

@@ -179,6 +179,14 @@ def row_values(group: Group, u: Array) -> Array:
     return Stack.of(Group.of(group.placed(), None), Frame.scaling(np.ones(u.shape[1])), u[0]).values(u)
 
 
+def violations(problem: Problem, u: Array) -> Array:
+    """Return by how much members (J, d) miss each equality, each inequality and then their bounds."""
+    outside = u[:, :0] if problem.bounds is None else u - problem.bounds.clip(u)
+    inside = u if problem.bounds is None else problem.bounds.clip(u)
+    beyond = np.maximum(row_values(problem.inequalities, inside), 0.0)
+    return np.abs(np.hstack([row_values(problem.constraints, inside), beyond, outside]))
+
+
 def has_inequalities(problem: Problem) -> bool:
     return bool(problem.inequalities) or problem.bounds is not None
 

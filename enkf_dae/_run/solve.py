@@ -46,6 +46,9 @@ def solve(
 ) -> Solution:
     """Integrate the constrained ensemble Kalman flow from t = 0.
 
+    With inequalities or bounds it is the safe gradient flow: a member slows down as it nears a boundary, so the
+    ensemble keeps its rank. They need ``multipliers="member"``.
+
     Parameters
     ----------
     problem : Problem
@@ -153,7 +156,8 @@ def iterate(
 
     Each member moves to the feasible point that best reconciles the data with its old place. That is
     the global optimum for one quadratic constraint, and a local one otherwise. Without constraints, or
-    with linear ones, it is the classical update with unperturbed observations.
+    with linear ones, it is the classical update with unperturbed observations. Members that would cross an
+    inequality land on its boundary, and may lose their spread across it.
 
     Parameters
     ----------
@@ -163,7 +167,8 @@ def iterate(
         The number of updates.
     dt : float, optional
         Each update divides the noise covariance by `dt`, and reports its multipliers divided by `dt`.
-        As it falls, the iterates converge to `solve`'s flow at ``t = n * dt`` with first order.
+        As it falls, the iterates converge to `solve`'s flow at ``t = n * dt`` with first order; but with
+        inequalities to the projected flow, as those of `IMEX` do.
     keep_every : int, optional
         Keep every such iterate, and the last.
     stop, callback, executor, checkpoint, progress, on_failure : optional

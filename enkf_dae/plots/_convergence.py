@@ -28,7 +28,8 @@ def convergence(report: Report, *, ax: Any = None) -> Figure:
         raise ValueError(f"report must come from studies.convergence, but is {report!r}.")
     figure, (panel,) = canvas(ax)
     table = report["errors"]
-    panel.set(title=f"Error at t = {report.summary['t_final']:.3g}", xlabel="steps", ylabel="relative error")
+    against = " from the projected flow" if "gap_to_flow" in report.summary else ""
+    panel.set(title=f"Error{against} at t = {report.summary['t_final']:.3g}", xlabel="steps", ylabel="relative error")
     drawn = table["error"] > 0
     if not drawn.any():
         note(panel, "no run has an error to show")

@@ -46,7 +46,7 @@ def index_diagnostics(report: Report, *, ax: Any = None) -> Figure:
         elif (values > 0).any():
             panel.set_yscale("log")
         else:
-            note(panel, "singular" if report.summary["active_rows"] else "no active row")
+            note(panel, "singular" if report.summary["active_rows"] else "no equality needs a multiplier")
             continue
         _members(panel, t, values)
     if report.summary["active_rows"]:

@@ -12,18 +12,22 @@ from numpy.typing import ArrayLike
 
 from .._basics import checks
 from .._basics.checks import Array
-from .._run.solution import Solution
+from .._run.solution import Solution, bounds_of, has_pushes
 from ._canvas import canvas
 from ._time_series import curve, multiplier_band, time_axis
 
 #: Up to this many entries without a grid are separate quantities, not samples of a curve.
 _FEW = 12
+#: A bound widens the picture only if it is within this many of its heights.
+_NEAR = 1.0
 
 
 def estimate(
     solution: Solution, *, truth: ArrayLike | None = None, grid: ArrayLike | None = None, ax: Any = None
 ) -> Figure:
     """Draw the data, the fit and the estimate of the last ensemble, with the members' range as a band.
+
+    Bounds are drawn too, unless they are far outside the picture.
 
     Parameters
     ----------
@@ -48,6 +52,8 @@ def estimate(
     if truth is not None:
         style = "-" if len(x) > _FEW else "x"
         control_ax.plot(x, checks.vector(truth, "truth", len(x)), style, color="C1", linewidth=0.8, label="truth")
+    if (box := bounds_of(solution)) is not None:
+        _bounds(control_ax, x, np.array(box))
     control_ax.set_title(f"Estimate at t = {solution.t[-1]:.3g}")
     fit_ax.legend(fontsize="small")
     control_ax.legend(fontsize="small")
@@ -57,15 +63,19 @@ def estimate(
 def history(solution: Solution, *, truth: ArrayLike | None = None, ax: Any = None) -> Figure:
     """Draw the residual, misfit, spread, constraint at the mean and multipliers against time.
 
+    With inequalities, their number and multipliers take the panels that no equality needs, or else a third row.
+
     Parameters
     ----------
     solution : Solution
     truth : (d,) array, optional
         With it, the first panel is the residual R at the saved times. Without it, the drift.
     ax : six matplotlib axes, optional
+        Or nine, for a run with both equalities and inequalities.
     """
-    figure, axes = canvas(ax, 2, 3)
-    rows = solution.history
+    rows, walls = solution.history, has_pushes(solution)
+    equalities = rows.multiplier_max.size > 0 or not walls
+    figure, axes = canvas(ax, 1 + equalities + walls, 3)
     if truth is None:
         curve(axes[0], rows.t, rows.drift, "Drift before projection")
     else:
@@ -75,9 +85,15 @@ def history(solution: Solution, *, truth: ArrayLike | None = None, ax: Any = Non
         axes[1].axhline(solution.options["discrepancy"], color="0.3", linestyle="--", label="discrepancy level")
         axes[1].legend(fontsize="small")
     curve(axes[2], rows.t, rows.spread, "Spread E")
-    curve(axes[3], rows.t, np.abs(rows.constraint_at_mean).max(axis=1, initial=0.0), "|Constraint at the mean|")
-    multiplier_band(axes[4], rows.t, rows.multiplier_min, rows.multiplier_max)
-    curve(axes[5], rows.t, rows.multiplier_spread, "Spread of the multipliers")
+    if equalities:
+        curve(axes[3], rows.t, np.abs(rows.constraint_at_mean).max(axis=1, initial=0.0), "|Constraint at the mean|")
+        multiplier_band(axes[4], rows.t, rows.multiplier_min, rows.multiplier_max)
+        curve(axes[5], rows.t, rows.multiplier_spread, "Spread of the multipliers")
+    if walls:
+        axes[-3].plot(rows.t, rows.active_inequalities, drawstyle="steps-pre")
+        axes[-3].set(title="Active inequalities, mean over members", ylim=(0, None))
+        curve(axes[-2], rows.t, rows.bound_multiplier_max, "Largest multiplier of a bound")
+        curve(axes[-1], rows.t, rows.inequality_multiplier_max.max(axis=1, initial=0.0), "Largest of an inequality")
     for panel in axes:
         time_axis(panel, rows.t)
     return figure
@@ -100,3 +116,12 @@ def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array) -> None:
         ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label="members")
         ax.plot(x, mean, "o", color="C0", markersize=5, label="mean")
         ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
+
+
+def _bounds(ax: Axes, x: Array, sides: Array) -> None:
+    low, high = ax.get_ylim()
+    reach = _NEAR * (high - low)
+    shown = np.where((low - reach <= sides) & (sides <= high + reach), sides, np.nan)
+    style = {"linestyle": "--", "linewidth": 1.0} if len(x) > _FEW else {"linestyle": "", "marker": "_", "ms": 22}
+    if np.isfinite(shown).any():
+        ax.plot(x, shown.T, color="C3", **style)[0].set_label("bounds")  # type: ignore[arg-type]

@@ -1,7 +1,8 @@
 """The entry points by which a study reaches the core, beyond the public names.
 
-`make_flow` evaluates the flow at any state, `linearize` its Jacobian there, and `constraint_slopes` the
-constraints alone. `run_perturbed` runs the perturbed system. The rest check arguments and describe methods.
+`make_flow` evaluates the flow at any state, `linearize` its Jacobian there, and `constraint_slopes` and
+`inequality_slopes` the rows alone. `run_perturbed` runs the perturbed system. The rest check arguments and describe
+methods.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 
 from .._basics.checks import Array
 from .._basics.memory import require_memory
+from .._basics.normals import Normals
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Perturbation
@@ -22,11 +24,13 @@ from .._newton.algebra_of import jacobian_of
 from .._newton.jacobian import Derivatives
 from .._problem.calls import require_finite
 from .._problem.closure import closure_of
-from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem
+from .._problem.inequalities import Inequalities, Pushes
+from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem, violations
 from .._problem.rows import Stack
 from .._problem.start import checked_start
 from .._run.launch import quietly
 from .._run.perturbed import PerturbedRun, run_perturbed
+from .._run.solution import has_pushes, pushes_of
 from .._run.solve import Rule
 from .._setup.setup import Setup, make_flow
 from .._space.differences import FIRST_STEP
@@ -43,6 +47,7 @@ __all__ = [
     "Perturbation",
     "PerturbedRun",
     "Point",
+    "Pushes",
     "Rule",
     "as_method",
     "checked_start",
@@ -50,10 +55,13 @@ __all__ = [
     "constraint_slopes",
     "has_error_control",
     "has_inequalities",
+    "has_pushes",
+    "inequality_slopes",
     "label",
     "linearize",
     "make_flow",
     "options_of",
+    "pushes_of",
     "quietly",
     "refusal",
     "require_equalities",
@@ -61,6 +69,7 @@ __all__ = [
     "run_perturbed",
     "takes_dae",
     "typical_spread",
+    "violations",
     "with_options",
 ]
 
@@ -85,6 +94,13 @@ def constraint_slopes(problem: Problem, members: Array, units: Array) -> tuple[S
         values, normals = stack.evaluate(members / units)
     values, normals = require_finite(values, "a constraint"), require_finite(normals, "a constraint's derivative")
     return stack, values, normals, FIRST_STEP * frame.lengths(members).min(axis=0)
+
+
+def inequality_slopes(problem: Problem, members: Array, units: Array) -> tuple[Inequalities, Array, Normals]:
+    """Return the inequalities and bounds, with their values and their normals in `units`."""
+    with np.errstate(all="ignore"):
+        walls, x = Inequalities(problem.inequalities, Frame.scaling(units), members[0]), members / units
+        return walls, walls.values(x), Normals(walls.curved.evaluate(x)[1], walls.flat.normals)
 
 
 def label(method: Method) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +16,11 @@ from ..._basics import checks
 from ..._basics.checks import Array
 from ..._basics.rounding import EPS
 from ..._basics.run_checks import LARGEST_RTOL, TOLERANCE_STEP
-from .._core import Method, as_method, has_error_control, make_flow
+from .._core import Method, as_method, has_error_control, has_inequalities, make_flow
 from .._shared.refinement import levels
 from .._shared.sweep import sweep
 from .._shared.table import Report, Table
+from .reference import every_multiplier
 
 #: A scheme, with its number of steps or its step fraction.
 Case = tuple[str, Any]
@@ -29,6 +31,8 @@ _DEFAULT_TIME_SCALES = 10
 _LEAST_ERROR = 10 * EPS
 #: An order is given only for errors this many times the reference's own.
 _CLEARANCE = 30
+#: The projected flow comes from IMEX with steps this many times shorter than the shortest.
+_FINER = (4, 8, 16)
 
 
 def convergence(
@@ -43,6 +47,10 @@ def convergence(
     executor: Executor | None = None,
 ) -> Report:
     """Measure the order at which IMEX and the scaled discrete filter converge to the continuous flow.
+
+    With inequalities or bounds their limit is the projected flow, which `solve` does not follow. The reference is
+    then IMEX itself, extrapolated from steps 8 and 16 times shorter than the shortest. Its ``reference_error`` is the
+    change from 4 and 8 times, and ``gap_to_flow`` in the summary is its distance from the result of `solve`.
 
     Parameters
     ----------
@@ -85,19 +93,46 @@ def convergence(
         if t_final is None
         else checks.number(t_final, "t_final")
     )
-    exact, rough = (
-        solve(problem, ensemble, end, method=integrator, rtol=tol)
-        for tol in (rtol, min(TOLERANCE_STEP * rtol, LARGEST_RTOL))
-    )
-    uncertainty = _distance(rough.ensemble[-1], exact.ensemble[-1])
-    rows = sweep(partial(_run, problem, ensemble, end, exact.ensemble[-1], exact.multipliers[-1]), cases, executor)
-    floor = _CLEARANCE * max(uncertainty or 0.0, _LEAST_ERROR)
+    limit = _flow_limit(problem, ensemble, end, integrator, rtol)
+    if has_inequalities(problem):
+        limit = _projected_limit(problem, ensemble, end, cases, limit)
+    rows = sweep(partial(_run, problem, ensemble, end, limit.members, limit.multipliers), cases, executor)
+    floor = _CLEARANCE * max(limit.facts["reference_error"] or 0.0, _LEAST_ERROR)
     for coarse, fine in zip([None, *rows], rows, strict=False):
         fine["order"] = None if coarse is None else _order(coarse, fine, floor)
     orders = {f"{row['scheme']}_order": row["order"] for row in rows}
-    summary = {"t_final": end, "reference": integrator.name, "reference_local_rtol": exact.options["local_rtol"]}
-    summary |= {"reference_error": uncertainty, **orders}
-    return Report("Convergence to the continuous flow", summary, {"errors": Table(rows)})
+    summary = {"t_final": end, **limit.facts, **orders}
+    return Report(f"Convergence to the {limit.name} flow", summary, {"errors": Table(rows)})
+
+
+class _Limit(NamedTuple):
+    name: str
+    members: Array
+    multipliers: Array
+    facts: dict[str, Any]
+
+
+def _flow_limit(problem: Problem, ensemble: ArrayLike, end: float, method: Method, rtol: float) -> _Limit:
+    exact, rough = (
+        solve(problem, ensemble, end, method=method, rtol=tol)
+        for tol in (rtol, min(TOLERANCE_STEP * rtol, LARGEST_RTOL))
+    )
+    facts = {"reference": method.name, "reference_local_rtol": exact.options["local_rtol"]}
+    facts["reference_error"] = _distance(rough.ensemble[-1], exact.ensemble[-1])
+    return _Limit("continuous", exact.ensemble[-1], exact.multipliers[-1], facts)
+
+
+def _projected_limit(problem: Problem, ensemble: ArrayLike, end: float, cases: list[Case], flow: _Limit) -> _Limit:
+    scheme, level = cases[-1]
+    methods = [IMEX(step_fraction=level / n) if scheme == "imex_adaptive" else IMEX(dt=end / level / n) for n in _FINER]
+    runs = [solve(problem, ensemble, end, method=method) for method in methods]
+    rough, members = (2 * fine.ensemble[-1] - coarse.ensemble[-1] for coarse, fine in pairwise(runs))
+    facts = {
+        "reference": "imex, extrapolated",
+        "reference_error": _distance(rough, members),
+        "gap_to_flow": _distance(members, flow.members),
+    }
+    return _Limit("projected", members, every_multiplier(runs[-1])[-1], facts)
 
 
 def _cases(steps: Sequence[int] | None, step_fractions: Sequence[float] | None) -> list[Case]:
@@ -126,7 +161,7 @@ def _run(problem: Problem, ensemble: ArrayLike, end: float, members: Array, mult
         "halvings": run.stats.halvings,
         "status": run.status,
         "error": _distance(run.ensemble[-1], members) if run.success else None,
-        "multiplier_error": _distance(run.multipliers[-1], multipliers) if run.success else None,
+        "multiplier_error": _distance(every_multiplier(run)[-1], multipliers) if run.success else None,
     }
 
 

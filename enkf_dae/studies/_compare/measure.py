@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ... import Solution
+from .._core import has_pushes
 from .._shared.sweep import sweep
 from .reference import Reference, Task
 from .trials import Trial
@@ -65,7 +66,7 @@ def _first_runs(task: Task, reference: Reference, trial: Trial) -> Measurement:
             {"status": end.status, "t_reached": end.t[-1], "reason": _reason(end), **_tolerances(end)},
             steps=_steps(end),
         )
-    drift = end.history.drift if end.multipliers.size else np.array([np.nan])
+    drift = end.history.drift if _is_constrained(end) else np.array([np.nan])
     run = {
         "status": end.status,
         "t_reached": end.t[-1],
@@ -79,6 +80,10 @@ def _first_runs(task: Task, reference: Reference, trial: Trial) -> Measurement:
     }
     errors = zip(reference.t, *reference.errors(path), strict=True)
     return Measurement(run, [{"t": t, "state_error": u, "multiplier_error": m} for t, u, m in errors], _steps(end))
+
+
+def _is_constrained(solution: Solution) -> bool:
+    return solution.multipliers.size > 0 or has_pushes(solution)
 
 
 def _tolerances(solution: Solution) -> Row:
@@ -105,7 +110,7 @@ def _steps(solution: Solution) -> list[Row]:
     # Half are spaced geometrically, so that a thinned run still shows its start on a logarithmic axis.
     spaced = [space(1, max(count, 1), _MOST_STEPS // 2) for space in (np.linspace, np.geomspace)]
     listed = np.arange(1, count + 1) if count <= _MOST_STEPS else np.unique(np.rint(spaced).astype(int))
-    constrained = solution.multipliers.size > 0
+    constrained = _is_constrained(solution)
     return [
         {"step": int(i), "t": t[i], "step_size": t[i] - t[i - 1], "drift": drift[i] if constrained else None}
         for i in listed

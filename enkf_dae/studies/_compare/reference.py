@@ -8,12 +8,26 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ... import DOP853, IDA, AssimuloIDA, Budget, IntegrationError, Problem, Radau5, Solution, solve
+from ... import DOP853, IDA, IMEX, AssimuloIDA, Budget, IntegrationError, Problem, Radau5, Solution, solve
 from ..._basics import checks
 from ..._basics.checks import Array
+from ..._basics.formulations import COMPLEMENTARITY
 from ..._basics.rounding import EPS
 from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP, checked_rtol
-from .._core import Clock, Flow, Method, as_method, has_error_control, label, make_flow, options_of, quietly, refusal
+from .._core import (
+    Clock,
+    Flow,
+    Method,
+    as_method,
+    has_error_control,
+    has_inequalities,
+    label,
+    make_flow,
+    options_of,
+    pushes_of,
+    quietly,
+    refusal,
+)
 
 #: The errors that are measured against the reference, at the end and along the path.
 ERRORS = ("state_error", "state_error_path", "multiplier_error", "multiplier_error_path")
@@ -47,6 +61,11 @@ class Task:
         return cls(problem, ensemble, t_final, inflation, None if seconds is None else checks.number(seconds, name))
 
     def refusal(self, method: Method) -> tuple[str, str] | None:
+        if isinstance(method, IMEX) and has_inequalities(self.problem):
+            return "refused", (
+                "With inequalities 'imex' approaches the projected flow, so its distance from the reference is no "
+                "error. studies.convergence measures it against its own limit."
+            )
         return refusal(method, self.problem, self.ensemble, self.inflation)
 
     def solve(self, method: Method, rtol: float | None, **options: Any) -> Solution:
@@ -64,6 +83,13 @@ class Result(Protocol):
 
     @property
     def multipliers(self) -> Array: ...
+
+
+def every_multiplier(result: Result) -> Array:
+    """Return those of the equalities, and for a run then those of the inequalities and of the bounds."""
+    if not isinstance(result, Solution):
+        return result.multipliers
+    return np.array([np.hstack([own, *pushes_of(result, i)]) for i, own in enumerate(result.multipliers)])
 
 
 @dataclass(frozen=True)
@@ -86,9 +112,10 @@ class Reference:
         return dict(zip(ERRORS, map(float, values), strict=True))
 
     def _errors(self, solution: Result, rows: slice) -> tuple[Array, Array]:
+        multipliers = every_multiplier(solution)[rows]
         return (
             _relative(solution.ensemble[rows] / self.units, self.ensemble[rows] / self.units),
-            _relative(solution.multipliers[rows], self.multipliers[rows]),
+            _relative(multipliers, self.multipliers[rows, :, : multipliers.shape[2]]),
         )
 
 
@@ -123,7 +150,7 @@ def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[
     times = _path_times(Clock(flow.tau), task.t_final) if t_eval is None else t_eval
     (first, best), (second, other) = _first_two(task, candidates, rtol, times)
     sizes = np.sqrt(np.mean(flow.start.members**2, axis=0))
-    reference = Reference(best.t, best.ensemble, best.multipliers, np.where(sizes > 0, sizes, 1.0))
+    reference = Reference(best.t, best.ensemble, every_multiplier(best), np.where(sizes > 0, sizes, 1.0))
     facts: dict[str, Any] = {
         "reference": label(first),
         "reference_rtol": rtol,
@@ -162,9 +189,10 @@ def _related(first: Method, second: Method) -> bool:
 def _candidates(flow: Flow, stiff: bool) -> list[Method]:
     """Return the methods to try in turn. Two forms of one integrator meet only if nothing else is practical."""
     dense: list[Method] = [Radau5()] if flow.span.x0.size <= _SMALL else []
+    twin = IDA(formulation="ggl" if flow.region is None else COMPLEMENTARITY)
     if stiff:
-        return [IDA(), *dense, IDA(formulation="ggl"), AssimuloIDA(), DOP853(), DOP853(log_time=False)]
-    return [DOP853(), IDA(), *dense, DOP853(log_time=False), IDA(formulation="ggl")]
+        return [IDA(), *dense, twin, AssimuloIDA(), DOP853(), DOP853(log_time=False)]
+    return [DOP853(), IDA(), *dense, DOP853(log_time=False), twin]
 
 
 def _path_times(clock: Clock, t_final: float) -> Array:

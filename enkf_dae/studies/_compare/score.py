@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ... import Problem
 from ..._basics import checks
 from ..._basics.checks import Array
-from .._core import Method, checked_start
+from .._core import Method, checked_start, violations
 from .._shared.table import Report, Table, plain
 from .reference import Task, make_reference, reference_tolerance, unresolved
 
@@ -47,6 +47,7 @@ def score(
     members : (J, d) or (n, J, d) array
         The result, with the members in the order of `ensemble`.
     multipliers : (J, m) or (n, J, m) array, optional
+        Those of the equalities.
     reference, reference_rtol, reference_seconds : optional
         As in `work_precision`. The default tolerance is 1e-10.
 
@@ -63,12 +64,13 @@ def score(
     states = _stack(members, "members", (len(times), *start.shape))
     if times[0] == 0 and (np.abs(states[0] - start) > _SAME_START * (start.std(axis=0) + np.abs(start))).any():
         raise ValueError("members at t = 0 are not those of ensemble. Check the start, and the order of the members.")
-    values = np.array([problem.constraint_values(state) for state in states])
-    forces = np.full(values.shape, np.nan) if multipliers is None else _stack(multipliers, "multipliers", values.shape)
+    values = np.array([violations(problem, state) for state in states])
+    shape = len(times), *problem.constraint_values(start).shape
+    forces = np.full(shape, np.nan) if multipliers is None else _stack(multipliers, "multipliers", shape)
     task = Task.checked(problem, ensemble, times[-1], inflation, reference_seconds, "reference_seconds")
     truth, facts = make_reference(task, reference, reference_tolerance(reference_rtol), times)
     result = _Foreign(states, forces)
-    errors, drifts = truth.measures(result, result), np.abs(values).max(axis=(1, 2), initial=-np.inf)
+    errors, drifts = truth.measures(result, result), values.max(axis=(1, 2), initial=-np.inf)
     summary = errors | {"drift": drifts[-1], "drift_path": drifts.max(), "unresolved": unresolved(errors, facts)}
     names, columns = ("t", "state_error", "multiplier_error", "drift"), (times, *truth.errors(result), drifts)
     path = Table(dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import IDA, IMEX
 from ..._basics import checks
-from ..._basics.formulations import FORMULATIONS
+from ..._basics.formulations import FORMULATIONS, INEQUALITY_FORMS
 from ..._basics.run_checks import checked_rtol
 from .._core import Method, as_method, label
 
@@ -35,9 +35,9 @@ class Trial:
         return {"method": self.label, "rtol": self.rtol, "step_factor": self.step_factor}
 
 
-def plan(methods: Any, rtols: Any, step_factors: Any) -> list[Trial]:
+def plan(methods: Any, rtols: Any, step_factors: Any, inequalities: bool) -> list[Trial]:
     """Return the trials method by method, from the coarsest to the finest."""
-    named = _labelled(methods)
+    named = _labelled(methods, inequalities)
     fixed = [isinstance(method, IMEX) for method in named.values()]
     if rtols is not None and all(fixed):
         raise ValueError("Method 'imex' has no error control, so no method here can honour rtols. Use step_factors.")
@@ -54,9 +54,10 @@ def plan(methods: Any, rtols: Any, step_factors: Any) -> list[Trial]:
     return trials
 
 
-def _labelled(methods: Any) -> dict[str, Method]:
+def _labelled(methods: Any, inequalities: bool) -> dict[str, Method]:
     if methods is None:
-        methods = [*DEFAULT_METHODS, *(IDA(formulation=name) for name in FORMULATIONS if name != IDA().formulation)]
+        forms = INEQUALITY_FORMS if inequalities else FORMULATIONS
+        methods = [*DEFAULT_METHODS, *(IDA(formulation=name) for name in forms if name != IDA().formulation)]
     if isinstance(methods, Mapping):
         pairs = [(str(name), as_method(method)) for name, method in methods.items()]
     else:

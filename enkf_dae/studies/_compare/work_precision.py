@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, Stats
 from ..._basics import checks
-from .._core import Method
+from .._core import Method, has_inequalities, require_problem
 from .._shared.table import Report, Table
 from .measure import TOLERANCES, Measurement, Row, measure
 from .orders import order_row
@@ -48,7 +48,8 @@ def work_precision(
         As in `solve`.
     methods : list or dict, optional
         Anything that `solve` takes as its method, or a dict of them by label. The default is "ida", "dop853",
-        "imex", "assimulo-ida", "radau5", and `IDA` in its other formulations.
+        "imex", "assimulo-ida", "radau5", and `IDA` in its other formulations. With inequalities "imex" is listed as
+        refused, since it approaches another flow, and the errors and the drift cover the inequalities too.
     rtols : (n,) array, optional
         The tolerances of the adaptive methods, by default 1e-3, 1e-4, ..., 1e-7.
     step_factors : (n,) array, optional
@@ -105,7 +106,8 @@ def work_precision(
     IntegrationError, TimeoutError
         If no two methods finish the reference. An exception from the model arrives as itself.
     """
-    trials, repeats = plan(methods, rtols, step_factors), checks.integer(repeats, "repeats")
+    require_problem(problem)
+    trials, repeats = plan(methods, rtols, step_factors, has_inequalities(problem)), checks.integer(repeats, "repeats")
     checks.executor(executor)
     task = Task.checked(problem, ensemble, t_final, inflation, max_seconds, "max_seconds")
     patient = Task.checked(problem, ensemble, t_final, inflation, reference_seconds, "reference_seconds")

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from ... import Problem, Solution
 from ..._basics.checks import Array
 from ..._basics.rounding import CLEAR, EPS
-from .._core import closure_of
+from .._core import closure_of, has_inequalities
 from .._shared.table import Report, Table
+from .contacts import Boundary, overall, verdict
 from .factor import ACTIVE, BY_ITSELF, NO_GRADIENT, REDUNDANT, Factor, ranks, singular_values
 from .states import examined
 
@@ -26,6 +27,7 @@ _ROLES = {
     BY_ITSELF: "Holds by itself on the ensemble's span, so needs no multiplier",
     NO_GRADIENT: "Has no gradient at any member, so cannot be enforced",
 }
+_NO_EQUALITY = "No equality needs a multiplier."
 _STATES = {
     "regular": "Every S_j is invertible on the active rows: the index-1 condition holds.",
     "unconstrained": "No row needs a multiplier: the flow is an ordinary differential equation.",
@@ -51,7 +53,8 @@ def index_diagnostics(
 
     The multipliers exist and are unique where every S_j is invertible. The figures come from the
     singular values of ``N_j Eᵀ``, so S_j is never formed. The model is not run, the members need not be
-    feasible, and there is no limit on the size.
+    feasible, and there is no limit on the size. With inequalities or bounds, the model is run on the initial
+    ensemble, which must be feasible.
 
     Parameters
     ----------
@@ -79,7 +82,13 @@ def index_diagnostics(
             The same four figures for each member at each time, with the `largest_eigenvalue`, and the
             `independence`: the smallest eigenvalue once S_j is scaled to a unit diagonal.
         ``constraints``
-            The `role` of each row: "active", "redundant", "holds by itself" or "no gradient".
+            The `role` of each equality: "active", "redundant", "holds by itself" or "no gradient".
+        ``inequalities``
+            Only with inequalities or bounds. For each member at each time, the rows that are `active`, with a
+            positive multiplier, and their `count`; those that are `weakly_active`, on the boundary without one; whether
+            complementarity is `strict`, so that none is; and whether all these and the equalities are `independent`.
+            A row's margin is its distance, or that by which it would fail if it were left out, in initial spreads.
+            It is weakly active up to 1e-6, and `margin` is the least.
 
     Notes
     -----
@@ -87,25 +96,34 @@ def index_diagnostics(
     the others add only zeros. The margin is the smallest singular value of the factor in units of its
     rounding error. Singular values count towards the rank from a margin of 1,000.
     """
-    times, ensembles, start, size, std, multipliers = examined(problem, state, inflation, initial)
+    times, ensembles, start, size, std, multipliers = states = examined(problem, state, inflation, initial)
     first = Factor(problem, start, start, size, std)
     roles, closure = first.roles(), closure_of("shared" if multipliers == "shared" else "member")
     shared = not closure.holds_members
-    worst, members = [], []
-    for t, ensemble in zip(times, ensembles, strict=True):
+    worst, members, contacts = [], [], []
+    boundary = Boundary(problem, state, states, first.units) if has_inequalities(problem) else None
+    for index, (t, ensemble) in enumerate(zip(times, ensembles, strict=True)):
         factor = Factor(problem, ensemble, start, size, std)
         each = _measure(factor, np.flatnonzero(roles == ACTIVE), closure.side_by_side)
         worst.append({"t": t, **_worst(factor, each, np.flatnonzero(roles == ACTIVE), first.span_rank, shared)})
         members += [{"t": t, **row} for row in _member_rows(each, shared)]
+        if boundary is not None:
+            held = factor.normals[:, roles == ACTIVE] * (first.units / factor.units)
+            contacts.append(Table(boundary.rows(index, t, ensemble, held)))
+            worst[-1] |= overall(contacts[-1])
     rows = [{"row": i, "constraint": first.stack.describe(i), "role": role} for i, role in enumerate(roles)]
     tables = {"times": Table(worst), "members": Table(members), "constraints": Table(rows)}
-    summary = {
+    summary: dict[str, Any] = {
         "constraint_rows": len(roles),
         "active_rows": int((roles == ACTIVE).sum()),
         "inflation": size,
         "state": worst[-1]["state"],
         "verdict": " ".join([*_describe_states(tables["times"]), *_describe_roles(tables["constraints"])]),
     }
+    if contacts:
+        tables["inequalities"] = Table(row for table in contacts for row in table)
+        words = _NO_EQUALITY if summary["state"] == "unconstrained" else summary["verdict"]
+        summary |= overall(contacts[-1]) | {"verdict": " ".join([words, *verdict(contacts[-1])])}
     return Report("Index diagnostics", summary, tables)
 
 

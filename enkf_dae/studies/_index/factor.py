@@ -28,6 +28,7 @@ class Factor:
 
     Attributes
     ----------
+    units : (d,) array
     values : (J, m) array
     normals : (J, m, d) array
     root : (k, d) array
@@ -41,6 +42,7 @@ class Factor:
     def __init__(self, problem: Problem, members: Array, initial: Array, inflation: float, std: Any = None) -> None:
         size = np.maximum(np.abs(members).max(axis=0), np.abs(initial).max(axis=0))
         units = np.maximum(typical_spread(initial), _LEAST_UNIT * size)
+        self.units = units
         try:
             self.stack, self.values, self.normals, steps = constraint_slopes(problem, members, units)
         except BadValue as error:

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ... import EnsembleDAE, Problem
 from ..._basics.checks import Array
-from .._core import checked_start, make_flow
+from .._core import checked_start, has_inequalities, make_flow, require_problem
 from .._shared.linearized import (
     FIT_POINTS,
     NotAvailable,
@@ -54,7 +54,8 @@ def differentiation_index(
     ensemble : (J, d) array
         Feasible members, taken as the start of a run. Any saved ensemble of a projected run will do.
     formulations : str or list of str, optional
-        Any of "index1", "unstabilized", "index2" and "ggl"; all by default.
+        Any of "index1", "unstabilized", "index2" and "ggl"; all by default. Only "index1" supports inequalities,
+        and has a multiplier for each of them; its index is that for the rows that act at the start.
     inflation : float, optional
     executor : concurrent.futures.Executor, optional
         Tests several formulations at once.
@@ -72,7 +73,8 @@ def differentiation_index(
     ValueError
         If a system has more than 1,500 unknowns, which is ``J (r + m)`` for a span of dimension r.
     """
-    names = checked_formulations(formulations)
+    require_problem(problem)
+    names = checked_formulations("index1" if formulations is None and has_inequalities(problem) else formulations)
     singular = _singularity(problem, ensemble, inflation)
     if singular:
         rows = [_index_row(name, None, RankTest(reason=singular)) for name in names]
@@ -113,6 +115,9 @@ def step_conditioning(
         afresh. A value above 1e14 is None. The main table, ``exponents``, has p in ``Δt^p`` for each of
         the three, from the three shortest steps with a value, or None if they follow no power law.
     """
+    require_problem(problem)
+    if has_inequalities(problem):
+        raise NotAvailable("step_conditioning does not support inequalities or bounds, which only one formulation has.")
     names = checked_formulations(formulations)
     grid = None if steps is None else checked_grid(steps, "steps")
     if singular := _singularity(problem, ensemble, inflation):

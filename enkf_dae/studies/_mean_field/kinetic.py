@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, StepInfo, solve
 from ..._basics.checks import Array
-from .._core import Method, Rule
+from .._core import Method, Rule, require_equalities
 from .._shared.table import Report, Table
 
 #: A spread that has grown by the first factor, and rises like a power of t above the second, is about to
@@ -56,7 +56,8 @@ def kinetic_equation(
         The status is ``blow_up`` if the spread grows without bound; the run then ends about a millionth of t
         short of the singularity. Otherwise it is that of the `Solution`. A failed run does not raise.
     """
-    if isinstance(problem, Problem) and not problem.constraints:
+    require_equalities(problem, "kinetic_equation")
+    if not problem.constraints:
         raise ValueError("problem has no constraint, so the kinetic equation has no defect. Use large_ensemble_limit.")
     if isinstance(multipliers, str):
         raise TypeError("multipliers must be a (J, m) array, or None to carry those of the start.")

@@ -14,7 +14,7 @@ from ..._basics.algebra import upper_factor
 from ..._basics.checks import Array
 from ..._basics.memory import require_memory
 from ..._basics.run_checks import SCIPY_RTOL, checked_rtol, output_times
-from .._core import Clock, Flow, make_flow, require_problem
+from .._core import Clock, Flow, make_flow, require_equalities
 from .._shared.table import Table
 from .report import MomentReport
 
@@ -83,7 +83,7 @@ def moment_equations(
 
 
 def _require_closure(problem: Problem) -> None:
-    require_problem(problem)
+    require_equalities(problem, "moment_equations")
     if not problem.is_linear or any(isinstance(rule, NonlinearEquality) for rule in problem.constraints):
         raise ValueError(
             "The moment equations close only for a linear model with quadratic or linear constraints, but problem "

@@ -13,7 +13,7 @@ from ... import Problem, Solution, solve
 from ..._basics import checks
 from ..._basics.checks import Array
 from ..._basics.run_checks import SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import Integrator, make_flow, with_options
+from .._core import Integrator, make_flow, require_equalities, with_options
 from .._shared.linearized import FIT_POINTS, checked_formulations, checked_grid, exponent
 from .._shared.sweep import sweep
 from .._shared.table import Report, Table
@@ -116,6 +116,7 @@ def run_sweep(
     frequencies: Any = None,
 ) -> tuple[Report, dict[str, dict[str, Any]]]:
     """Return the report, and each formulation's perturbation of middle amplitude and lowest frequency."""
+    require_equalities(problem, "A perturbation study")
     checks.executor(executor)
     base, names = dae_method(method, None), _formulations(method, formulations)
     t_final, rtol = checks.number(t_final, "t_final"), checks.number(rtol, "rtol")

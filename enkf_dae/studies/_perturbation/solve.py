@@ -22,6 +22,7 @@ from .._core import (
     PerturbedRun,
     Point,
     as_method,
+    require_equalities,
     run_perturbed,
     takes_dae,
     with_options,
@@ -123,6 +124,7 @@ class Perturbed:
     start: Any = None
 
     def __post_init__(self) -> None:
+        require_equalities(self.problem, "A perturbation study")
         checks.function(self.delta1, "delta1")
         checks.function(self.delta2, "delta2")
 
