@@ -38,7 +38,7 @@ class ActiveRows:
     """
 
     def __init__(self, problem: Problem, span: Span, closure: Closure) -> None:
-        self.closure, self.gather = closure, closure.gather
+        self.closure, self.gather, self._frame = closure, closure.gather, span.frame
         u = span.frame.members(span.x0[:_SAMPLED_MEMBERS])
         noise = RowNoise.measure(problem.constraints, span.frame, u)
         self.every = Stack.of(problem.constraints, span.frame, u[0], noise.by_constraint)
@@ -133,6 +133,10 @@ class ActiveRows:
             ACCUMULATED * EPS * self._terms * (1 + np.abs(x).max())
             + _INHERITED_DRIFT * drift * self._norms * self._acts
         )
+        if self._frame.box is not None and not (worst <= allowed).all():
+            # A function is run at the nearest point within the bounds, which the drift may take off the span.
+            clipped = self._frame.members(x) - self._frame.within(None).members(x)
+            allowed = allowed + self._terms * np.abs(clipped / self._frame.spread).max()
         broken = np.flatnonzero(~(worst <= allowed))
         return int(broken[0]) if len(broken) else None
 

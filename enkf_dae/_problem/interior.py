@@ -97,7 +97,8 @@ def _depths(values: Array, room: Array) -> Array:
     depths = _REFLECTED * (sizes - np.where(outside, *least)) + _LEAST_DEPTH * values.std(axis=0)
     depths = np.where(outside, depths, np.minimum(depths / 2, sizes))
     deepest = depths.max(axis=0)
-    return depths * np.divide(_ROOM * room, deepest, out=np.ones_like(room), where=deepest > _ROOM * room)
+    depths *= np.divide(_ROOM * room, deepest, out=np.ones_like(room), where=deepest > _ROOM * room)
+    return np.where(outside, depths, np.minimum(depths, (1 - _ROOM) / 2 * room))
 
 
 def _moved_in(volume: Volume, x: Array, depths: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from .._basics.algebra import along
 from .._basics.checks import Array
 from .._basics.normals import Normals
-from .._basics.polyhedra import Contact, Polyhedra
+from .._basics.polyhedra import Contact, Flat, Polyhedra
 from .._space.frame import Frame
 from .constraints import Group
 from .inequalities import Inequalities, listed
@@ -31,6 +31,9 @@ class Volume:
 
     def __init__(self, equalities: Group, inequalities: Group, frame: Frame, member: Array) -> None:
         self._held, self.walls = Stack.of(equalities, frame, member), Inequalities(inequalities, frame, member)
+        # A member on a row through zero still carries the rounding error of its move there, of about one unit.
+        flat = self.walls.flat
+        self.walls.flat = Flat(flat.normals, flat.offsets, flat.terms + flat.lengths)
         self._curved = np.append(~self._held.linear, np.ones(self.walls.curved.count, bool))
         self._flat = np.arange(len(self.walls.flat.offsets))
         self._count = self._held.count + self.walls.count
@@ -61,9 +64,9 @@ class Volume:
         return x, met
 
     def drawn_back(self, x: Array, samples: Array) -> Array:
-        """Draw feasible members towards their samples. Newton's method overshoots a row that is not convex."""
+        """Draw feasible members towards their samples. Newton's method may overshoot, or join them in a corner."""
         x, left = x.copy(), np.arange(len(x))
-        for _ in range(_ITERATIONS if self.walls.curved.count else 0):
+        for _ in range(_ITERATIONS if self.is_curved else 0):
             contact = self._at(x[left], None).nearest(samples[left] - x[left])
             trial, met = self.descend(x[left] + np.where(contact.blocked[:, None], 0.0, contact.v), guess=contact)
             before, after = (np.linalg.norm(end - samples[left], axis=1) for end in (x[left], trial))

@@ -101,7 +101,9 @@ class Frame:
             room = (self.box.upper - self.box.lower) / self.spread
             lengths = np.minimum(lengths, np.where(room > 0, _ROOMS * room, np.inf))
         weights, axes = lengths**-2.0, self._relative_axes
-        return (weights * axes if self.is_diagonal else weights @ axes.T) ** -0.5
+        bends = weights * axes if self.is_diagonal else weights @ axes.T
+        # The axis of a fixed unknown is zero, and any length will do.
+        return np.where(bends > 0, bends, 1.0) ** -0.5
 
     @cached_property
     def aligned(self) -> tuple[Frame, Array] | None:
