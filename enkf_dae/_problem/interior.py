@@ -59,7 +59,7 @@ def _project(equalities: Group, inequalities: Group, samples: Array, scale: Arra
         bounded = volume.walls.unknowns
         room = np.zeros(0) if box is None else np.subtract(*box.sized(len(scale))[::-1])[bounded]
         depths = _depths(values, np.append(np.full(volume.walls.count - len(bounded), np.inf), room))
-        x[~free] = _moved_in(volume, x[~free], depths[~free])
+        x[~free] = _moved_in(volume, x[~free], start[~free], depths[~free])
     return np.where(free[:, None], members, frame.members(projection.pinned(x, start)))
 
 
@@ -101,10 +101,14 @@ def _depths(values: Array, room: Array) -> Array:
     return np.where(outside, depths, np.minimum(depths, (1 - _ROOM) / 2 * room))
 
 
-def _moved_in(volume: Volume, x: Array, depths: Array) -> Array:
-    left = np.arange(len(x))
+def _moved_in(volume: Volume, x: Array, samples: Array, depths: Array) -> Array:
+    # Members in one corner differ only by where they came from. A curved row allows just a short step back there.
+    back = samples - x
+    if volume.is_curved:
+        back /= np.maximum(np.linalg.norm(back, axis=1, keepdims=True), 1.0)
+    left, origins = np.arange(len(x)), x + back
     for _ in range(_ROUNDS):
-        moved, met, blamed = volume.tightened(x[left], depths[left])
+        moved, met, blamed = volume.tightened(origins[left], depths[left])
         x[left[met]] = moved[met]
         depths[left] *= np.where(blamed, _SHRINK, 1.0)
         if not len(left := left[~met]):

@@ -77,7 +77,7 @@ class Volume:
         return x
 
     def tightened(self, x: Array, margins: Array) -> tuple[Array, np.ndarray, np.ndarray]:
-        """Move feasible members in by the margins. Return them, which got there, and which rows held the others up."""
+        """Move members in by the margins. Return them, which got there, and which rows held the others up."""
         moved, contact = self._onto_flat_rows(x, margins)
         blamed, met = contact.spread(contact.active, self._count), ~contact.blocked
         tried = np.flatnonzero(met)
