@@ -58,6 +58,7 @@ def test_the_walk_through_recovers_its_parameters():
     result = blocks_of("docs/own-problem.md")
     assert result["solution"].status == "steady"
     np.testing.assert_allclose(result["solution"].estimate, result["truth"], rtol=0.05)
+    assert result["held"].converged and result["held"].estimate[3] == pytest.approx(0.35, abs=1e-7)
 
 
 def test_a_stepper_of_ones_own_is_scored_and_shows_second_order():

@@ -195,8 +195,27 @@ def scale():
     target("Peak MB at d = 100,000", runs[100]["megabytes"], 1000, at_least=False)
 
 
+def bounds():
+    setup, task = ek.problems.elliptic(), paper()
+    rule = {"noise_std": task.noise_std, "constraint": setup.problem.constraints[0]}
+    print("\n### Bounds: d = 256, J = 160, the default tolerance\n\n| Run | Steps | Seconds |\n|---|---:|---:|")
+    for method in ("ida", "dop853"):
+        problems = [ek.Problem(task.forward, task.data, bounds=limits, **rule) for limits in (None, (-50, 50))]
+        best = [np.inf, np.inf]
+        for _ in range(REPEATS):
+            runs = [ek.solve(problem, task.start, 10.0, method=method) for problem in problems]
+            best = np.minimum(best, [run.stats.seconds for run in runs])
+        for name, run, seconds in zip(("no bounds", "bounds that never act"), runs, best, strict=True):
+            print(f"| `{method}`, t = 10, {name} | {run.stats.steps:,} | {figure(seconds)} |")
+        target(f"Cost of bounds that never act, `{method}`", best[1] / best[0], 1.5, at_least=False)
+    setup = ek.problems.elliptic("positive")
+    run = ek.solve(setup.problem, setup.ensemble, 1e4, stop=ek.Discrepancy(setup.noise_level))
+    print(f"| `ida`, u ≥ 0, until {run.status} | {run.stats.steps:,} | {figure(run.stats.seconds)} |")
+    target("Seconds to the discrepancy level with u ≥ 0", run.stats.seconds, 120, at_least=False)
+
+
 def main():
-    sections = {section.__name__: section for section in (plain, stiff, kernels, black_box, scale, dense)}
+    sections = {section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, dense)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")
     names = parser.parse_args().names or sections

@@ -129,7 +129,7 @@ class Guard:
         return Failure(
             "bad_value",
             f"Just after t = {t:.6g}, {complaint or 'the state is not finite'}, and the run cannot step past that. "
-            "Change variables so that members cannot leave the model's domain, for example to logarithms.",
+            "Give bounds, or change variables, so that members cannot leave the model's domain.",
         )
 
     def _require_index_one(self, t: float, point: Point) -> None:

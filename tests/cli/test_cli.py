@@ -322,3 +322,20 @@ def test_a_verified_run_prints_and_writes_only_digits_that_hold(no_figures, key,
     assert (np.abs(rows["mean"] - exact.mean[-1]) <= rows["error"]).all()
     assert (np.abs(summary["estimate"] - exact.estimate) <= summary["error"]).all()
     assert re.match(r"Not converged\n  estimate +\[0\.\d{3,5} 0\.\d{3,5}\]\n  error at most", output), output
+
+
+def test_a_run_with_bounds_reports_their_multipliers(no_figures):
+    write(
+        PROBLEM.replace("[[1, 0], [0.8", "[[0.96, 0.28], [0.8").replace(", [0, 1]]", "]\nbounds = { lower = [0.6, 0] }")
+    )
+    assert "act on a member" in succeed("run problem.toml")
+    summary = json.loads((OUT / "summary.json").read_text())
+    assert summary["mean_bound_multipliers"] == ek.load(OUT / "result.npz").bound_multipliers[-1].mean(axis=0).tolist()
+    assert table("history.csv").dtype.names[-1] == "active_inequalities"
+
+
+def test_the_positive_demo_draws_its_bound():
+    assert "least u         0.0e+00" in succeed("demo positive --members 4 --method filter")
+    setup = ek.problems.elliptic("positive", members=4, dimension=30)
+    figure = ek.plots.estimate(ek.iterate(setup.problem, setup.ensemble, 2))
+    assert "bounds" in figure.axes[-1].get_legend_handles_labels()[1] and setup.truth.min() == 0

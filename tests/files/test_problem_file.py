@@ -294,3 +294,44 @@ def test_an_error_in_a_python_file_names_its_line(read, tmp_path, source, compla
     (tmp_path / "a_neighbour.py").write_text("1 / 0")
     with pytest.raises(CodeError, match=complaint):
         read(forward="'model.py:f'")
+
+
+def test_bounds_and_inequalities_are_those_of_the_same_python(read, tmp_path):
+    (tmp_path / "upper.csv").write_text("1\ninf\n0.6\n")
+    content = read(
+        """
+        [[constraint]]
+        type = "linear_inequality"
+        A = [1, 1, 0]
+        b = 1.2
+        [[constraint]]
+        type = "quadratic_inequality"
+        A = [2, 2, 2]
+        c = -2
+        [[constraint]]
+        type = "nonlinear_inequality"
+        fun = "model.py:product"
+        [iterate]
+        steps = 2
+        """,
+        bounds='{ lower = 0, upper = "upper.csv" }',
+    )
+    rows = [ek.LinearInequality([1, 1, 0], 1.2), ek.QuadraticInequality([2, 2, 2], c=-2)]
+    rows.append(ek.NonlinearInequality(lambda u: u[0] * u[1] - 0.25))
+    problem = ek.Problem(MATRIX, [1, 2.5], noise_std=0.1, constraint=rows, bounds=(0, [1, np.inf, 0.6]))
+    assert run(content).inequality_multipliers.any()
+    assert_array_equal(run(content).ensemble, ek.iterate(problem, content.ensemble, 2).ensemble)
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        ("[0, 1]", "must be a table"),
+        ("{ low = 0 }", "lower"),
+        ("{ lower = [0, 2, 0], upper = 1 }", r"u\[1\] \(lower 2, upper 1\)"),
+        ("{ lower = nan }", "NaN"),
+    ],
+)
+def test_bad_bounds_in_a_file_are_named(read, value, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        read(bounds=value)

@@ -147,7 +147,11 @@ DEGENERATE = {
     "more rows than directions": ([2, 3, 4], {"constraint": CORNER}, [1, 1, 1]),
     "a zero multiplier": ([1, 2, 0], {"bounds": (-5, 1)}, [1, 1, 0]),
     "a fixed unknown": ([2, 2, 0], {"bounds": ([0.5, -5, -5], [0.5, 1, 5])}, [0.5, 1, 0]),
-    "opposite rows": ([2, 0, 0], {"constraint": ek.LinearInequality([[1, 1, 0], [-1, -1, 0]], [1, -1])}, [1.5, -0.5, 0]),
+    "opposite rows": (
+        [2, 0, 0],
+        {"constraint": ek.LinearInequality([[1, 1, 0], [-1, -1, 0]], [1, -1])},
+        [1.5, -0.5, 0],
+    ),
     "a simplex": ([1, 0.5, -1], {"constraint": ek.LinearEquality([1, 1, 1], 1), "bounds": (0, 1)}, [0.75, 0.25, 0]),
     "the outside of a ball": ([0.1, 0, 0], {"constraint": ek.QuadraticInequality(-np.ones(3), c=0.5)}, [1, 0, 0]),
 }
