@@ -16,6 +16,8 @@ from ._problem.constraints import (
 )
 from ._problem.problem import Problem
 from ._run.ensemble_dae import EnsembleDAE
+from ._run.filter import Filter
+from ._run.minimize import minimize
 from ._run.solution import History, IntegrationError, Prediction, Solution, load
 from ._run.solve import iterate, solve
 from ._run.stopping import Budget, Discrepancy, Event, SteadyState, StepInfo
@@ -40,6 +42,7 @@ __all__ = [
     "Discrepancy",
     "EnsembleDAE",
     "Event",
+    "Filter",
     "History",
     "IntegrationError",
     "LinearEquality",
@@ -59,6 +62,7 @@ __all__ = [
     "integrators",
     "iterate",
     "load",
+    "minimize",
     "problems",
     "solve",
     "studies",

@@ -1,4 +1,4 @@
-"""Problems with inequalities that several test files share, with their independent reference."""
+"""Problems that the tests share with the validation, and small ones with inequalities."""
 
 import runpy
 from functools import cache
@@ -10,9 +10,9 @@ import numpy as np
 import enkf_dae as ek
 
 _VALIDATION = Path(__file__).parents[1] / "validation"
-random, optima, further = (
+random, optima, further, simulators = (
     SimpleNamespace(**runpy.run_path(str(_VALIDATION / f"{name}.py")))
-    for name in ("inequality_problems", "optima", "further_optima")
+    for name in ("inequality_problems", "optima", "further_optima", "simulators")
 )
 CASES = {case.name: case for case in further.INEQUALITY + further.EQUALITY}
 SAMPLES = np.random.default_rng(1).standard_normal((9, 3))

@@ -83,12 +83,12 @@ MODELS = {
 
 
 def read(path):
-    """Return the second start, the certified parameters, the response and the predictors."""
+    """Return the columns of two starts, certified values and standard errors; the response; and the predictors."""
     lines = path.read_text().splitlines()
     table = np.array([line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)], float)
     heading = max(i for i, line in enumerate(lines) if line.startswith("Data:"))
     y, *x = np.loadtxt(lines[heading + 1 :], unpack=True)
-    return table[:, 1], table[:, 2], np.log(y) if path.stem == "Nelson" else y, x
+    return table, np.log(y) if path.stem == "Nelson" else y, x
 
 
 def samples_around(start, seed):
@@ -97,26 +97,32 @@ def samples_around(start, seed):
     return np.column_stack([b, b[:, 0] * b[:, 1]])
 
 
-def fit(path, seed):
-    """Return the solution, and the certified digits of the worst parameter of the worst member."""
-    start, certified, y, x = read(path)
-    problem = ek.Problem(
-        lambda u: MODELS[path.stem](u.T[:-1, :, None], *x),
+def as_problem(name, y, x):
+    return ek.Problem(
+        lambda u: MODELS[name](u.T[:-1, :, None], *x),
         y,
         noise_std=1.0,
         vectorized=True,
         constraint=ek.NonlinearEquality(lambda u: u[:, -1] - u[:, 0] * u[:, 1], vectorized=True),
     )
-    ensemble = samples_around(start, seed)
-    solution = ek.solve(problem, ensemble, on_failure="return", **OPTIONS)
-    found = solution.ensemble[-1, :, :-1]
-    if MODELS[path.stem] is lanczos:
-        # The three terms are interchangeable, and NIST lists them by increasing rate.
-        terms = found.reshape(-1, 3, 2)
-        found = np.take_along_axis(terms, terms[:, :, 1:].argsort(axis=1), axis=1).reshape(-1, 6)
-    error = np.abs(found / certified - 1).max()
-    # NIST certifies eleven digits.
-    return solution, -np.log10(max(error, 1e-11))
+
+
+def listed_order(name, b):
+    """Lanczos's three terms are interchangeable, and NIST lists them by increasing rate."""
+    order = np.arange(len(b))
+    return order.reshape(3, 2)[b[1::2].argsort()].ravel() if MODELS[name] is lanczos else order
+
+
+def digits(found, certified):
+    """NIST certifies eleven."""
+    return -np.log10(np.maximum(np.abs(found / certified - 1).max(), 1e-11))
+
+
+def fit(path, seed):
+    """Return the solution, and the certified digits of the worst parameter of the worst member."""
+    table, y, x = read(path)
+    solution = ek.solve(as_problem(path.stem, y, x), samples_around(table[:, 1], seed), on_failure="return", **OPTIONS)
+    return solution, min(digits(b[listed_order(path.stem, b)], table[:, 2]) for b in solution.ensemble[-1, :, :-1])
 
 
 def cell(solution, digits):

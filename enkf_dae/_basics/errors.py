@@ -10,6 +10,10 @@ class BadValue(Exception):
     """A trial state, or a user's function at it, gave a value that cannot be used."""
 
 
+class TooManyFailures(BadValue):
+    """So many runs of the model have failed that they cannot be replaced."""
+
+
 class OutOfBudget(Exception):
     """The next batch of model runs would exceed the budget."""
 

@@ -17,6 +17,8 @@ TOLERANCE_STEP = 10.0
 SCIPY_RTOL = 3e-14
 #: A grid that is meant to end at t_final often misses it by this relative rounding error; in float32, by the second.
 GRID_NOISE, _SINGLE_GRID_NOISE = 1e-13, 1e-6
+#: The final time of a method that ends by itself.
+NEVER = 1e300
 
 
 def checked_rtol(value: Any, name: str = "rtol") -> float:

@@ -37,6 +37,10 @@ class Stats:
         Restarts of the integrator with a tolerance that follows the shrunken ensemble.
     seconds : float
         Wall time, set-up included.
+    failed_runs : int
+        Runs of a callable model that gave no usable value, or raised and were replaced.
+    rounds : int
+        Batches of runs of a callable model, each of which could run in parallel.
     """
 
     steps: int = 0
@@ -49,6 +53,8 @@ class Stats:
     halvings: int = 0
     restarts: int = 0
     seconds: float = 0.0
+    failed_runs: int = 0
+    rounds: int = 0
 
 
 def count_factorizations(stats: Stats, count: int = 1) -> None:

@@ -22,7 +22,7 @@ class Inflation:
     def __init__(self, size: float, span: Span, std: Array | None = None) -> None:
         self.size, self.std, x0 = size, std, span.x0
         if size:
-            rows, count = (x0 - x0.mean(axis=0), len(x0)) if std is None else (std[:, None] * span.dual_basis(), 1)
+            rows, count = (x0 - x0.mean(axis=0), len(x0)) if std is None else (std[:, None] * span.dual, 1)
             self.factor = np.sqrt(size / count) * upper_factor(rows)
             self.matrix = self.factor.T @ self.factor
 

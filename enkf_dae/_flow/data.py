@@ -5,15 +5,28 @@ Residuals are whitened: ``Φ(u_j) = ½ ‖residual_j‖²``. A Tikhonov term is 
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._basics.checks import Array
+from .._basics.rounding import EPS
 from .._problem.model import CallableModel, Model
+from .._problem.model_noise import Noise
 from .._space.differences import STENCIL
 from .._space.frame import Frame
 from .covariance import Covariance, Inflation
+
+#: For a noisy model, differences are up to this many times longer.
+_LONGEST_DIFFERENCE = 200.0
+
+
+class Factors(NamedTuple):
+    """``[x, 1] @ factor`` has the norm of ``G u - y``, plain or whitened. None means that the residuals tell it."""
+
+    unweighted: Array | None
+    weighted: Array | None
 
 
 class LinearData:
@@ -25,28 +38,29 @@ class LinearData:
         ``∇Φ = curvature * x + slope``.
     """
 
-    runs_per_member = 0
+    runs_per_member, noise = 0, Noise()
 
-    def __init__(self, model: Model, gains: Array, offsets: Array, floor: float, unweighted: Array | None) -> None:
-        """`floor` is the part of 2Φ that no x removes. ``[x, 1] @ unweighted`` has the norm of ``G u - y``."""
+    def __init__(self, model: Model, gains: Array, offsets: Array, floor: float, factors: Factors) -> None:
+        """`floor` is the part of 2Φ that no x removes."""
         self.model, self.gains, self.offsets = model, gains, offsets
         self.curvature, self.slope = gains**2, gains * offsets
-        self._floor, self._variance, self._unweighted = floor, model.noise.std[0] ** 2, unweighted
+        self.floor, self._variance, (self._unweighted, self._weighted) = floor, model.noise.std[0] ** 2, factors
 
-    def at(self, x: Array, covariance: Covariance) -> LinearFit:
+    def at(self, x: Array, covariance: Covariance, outputs: Array | None = None) -> LinearFit:
         return LinearFit(self, x, covariance)
 
-    def errors(self, x: Array) -> tuple[Array, float]:
-        if self._unweighted is None:
-            return np.sqrt(self._variance) * (x * self.gains + self.offsets), self._variance * self._floor
-        return x @ self._unweighted[:-1] + self._unweighted[-1], 0.0
+    def errors(self, x: Array, weighted: bool) -> tuple[Array, float]:
+        factor, variance = (self._weighted, 1.0) if weighted else (self._unweighted, self._variance)
+        if factor is None:
+            return np.sqrt(variance) * (x * self.gains + self.offsets), variance * self.floor
+        return x @ factor[:-1] + factor[-1], 0.0
 
     def misfit(self, covariance: Covariance) -> float:
         """Return the mean over members of the unweighted ``‖G u_j - y‖²``."""
         if self._unweighted is None:
             at_mean = self.gains * covariance.mean + self.offsets
             scatter = self.curvature @ covariance.plain.diagonal()
-            return float(self._variance * (at_mean @ at_mean + scatter + self._floor))
+            return float(self._variance * (at_mean @ at_mean + scatter + self.floor))
         at_mean = covariance.mean @ self._unweighted[:-1] + self._unweighted[-1]
         moves = covariance.deviations @ self._unweighted[:-1]
         return float(at_mean @ at_mean + np.vdot(moves, moves) / len(moves))
@@ -80,9 +94,9 @@ class LinearFit:
         """Return the residuals' derivatives (1, r, n) along rows of coordinates. All members share them."""
         return (axes * self.data.gains).T[None]
 
-    def errors(self) -> tuple[Array, float]:
+    def errors(self, weighted: bool = False) -> tuple[Array, float]:
         """Return rows (J, k) that move as the outputs do, and the constant by which the misfit exceeds theirs."""
-        return self.data.errors(self._x)
+        return self.data.errors(self._x, weighted)
 
     def rate(self) -> float:
         """Return ρ(C GᵀΓG), with the inflated C."""
@@ -95,11 +109,22 @@ class CallableData:
     def __init__(self, model: CallableModel, frame: Frame, inflation: Inflation, prior: Array) -> None:
         """``[x, 1] @ prior`` is the Tikhonov residual."""
         self.model, self.frame, self.inflation, self.prior = model, frame, inflation, prior
+        self.noise = Noise()
         #: What one evaluation of the flow costs.
         self.runs_per_member = 1 + STENCIL * frame.rank * (bool(inflation) and model.problem.forward_jac is None)
 
-    def at(self, x: Array, covariance: Covariance) -> CallableFit:
-        return CallableFit(self, x, covariance)
+    def at(self, x: Array, covariance: Covariance, outputs: Array | None = None) -> CallableFit:
+        return CallableFit(self, x, covariance, outputs)
+
+    def fit_to(self, noise: Noise) -> None:
+        """Lengthen the differences to balance the model's noise against their truncation."""
+        self.noise, self.model.output_noise = noise, noise.outputs
+        longer = min(max(noise.share / EPS, 1.0) ** (1 / (STENCIL + 1)), _LONGEST_DIFFERENCE)
+        self.frame = replace(self.frame, step_share=self.frame.step_share * longer)
+
+    def residuals(self, x: Array, outputs: Array) -> Array:
+        whitened = self.model.noise(outputs - self.model.problem.data)
+        return np.hstack([whitened, x @ self.prior[:-1] + self.prior[-1]]) if self.prior.size else whitened
 
     def slopes(self, u: Array) -> Array:
         """Return the derivative (J, K, r) of each member's residual."""
@@ -122,14 +147,11 @@ class CallableFit:
         Their derivatives, which only inflation needs.
     """
 
-    def __init__(self, data: CallableData, x: Array, covariance: Covariance) -> None:
+    def __init__(self, data: CallableData, x: Array, covariance: Covariance, outputs: Array | None) -> None:
         self.data = data
-        problem = data.model.problem
         self.members = data.frame.members(x)
-        self.outputs = data.model(self.members)
-        self.residuals = data.model.noise(self.outputs - problem.data)
-        if data.prior.size:
-            self.residuals = np.hstack([self.residuals, x @ data.prior[:-1] + data.prior[-1]])
+        self.outputs = data.model(self.members) if outputs is None else outputs
+        self.residuals = data.residuals(x, self.outputs)
         self.centred = self.residuals - self.residuals.mean(axis=0)
         self.cross = self.centred.T @ covariance.deviations / len(x)
         self.slopes = data.slopes(self.members) if data.inflation else None
@@ -153,8 +175,9 @@ class CallableFit:
         """Return the residuals' derivatives (J, K, n) along rows of coordinates, if inflation has computed them."""
         return None if self.slopes is None else self.slopes @ axes.T
 
-    def errors(self) -> tuple[Array, float]:
-        return self.outputs - self.data.model.problem.data, 0.0
+    def errors(self, weighted: bool = False) -> tuple[Array, float]:
+        data = self.data.model.problem.data
+        return self.residuals[:, : len(data)] if weighted else self.outputs - data, 0.0
 
     def rate(self) -> float:
         """Return ρ(C_ww Γ), plus the fastest member's rate from inflation."""
@@ -165,3 +188,9 @@ class CallableFit:
 
 
 Data = LinearData | CallableData
+
+
+def weighted_misfit(fit: LinearFit | CallableFit) -> float:
+    """Return the mean over members of the squared, whitened ``G(u_j) - y``. A prior has no part in it."""
+    rows, constant = fit.errors(weighted=True)
+    return float(np.vdot(rows, rows) / len(rows) + constant)

@@ -11,6 +11,7 @@ from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.polyhedra import Contact
 from .._problem.active import ActiveRows
+from .._problem.model import CallableModel
 from .._problem.region import Region
 from .._problem.start import Start
 from .._space.span import Span
@@ -42,9 +43,12 @@ class Point:
         With inequalities, all the rows linearised.
     contact : (float, Contact) or None
         The latest of those rows' answers, with its α if it is the flow's own velocity.
+    sources : (J,) array or None
+        If the model failed on some members, the index of the member that stands in for each, or its own.
     """
 
-    def __init__(self, flow: Flow, x: Array) -> None:
+    def __init__(self, flow: Flow, x: Array, outputs: Array | None = None) -> None:
+        self.sources: np.ndarray | None = None
         self.x, self.rows, self.region = x, flow.rows, flow.region
         self.contact: tuple[float, Contact] | None = None
         self.covariance = Covariance(x, flow.inflation)
@@ -59,7 +63,7 @@ class Point:
             self.covariance.use_factor()
             self._react()
         self.polyhedra = None if self.region is None else self.region.linearized(x, (values, self.normals))
-        self.fit = flow.data.at(x, self.covariance)
+        self.fit = flow.data.at(x, self.covariance, outputs)
         self.drive = self.fit.drive()
 
     @property
@@ -140,9 +144,18 @@ class Flow:
         """Whether the constraints leave no direction of the span free."""
         return self.rows.closure.holds_members and self.rows.count >= self.span.frame.rank
 
-    def at(self, x: Array) -> Point:
-        """Evaluate the flow at x, which must not change afterwards. Raises BadValue."""
-        return Point(self, x)
+    def at(self, x: Array, outputs: Array | None = None) -> Point:
+        """Evaluate the flow at x, which must not change afterwards, from `outputs` if they are known. Raises BadValue.
+
+        A member on which a forgiving model fails is replaced by a copy of one on which it works.
+        """
+        if outputs is not None or not self.model.forgives:
+            return Point(self, x, outputs)
+        assert isinstance(self.model, CallableModel)
+        outputs, sources = self.model.with_stand_ins(self.span.frame.members(x))
+        point = Point(self, x if sources is None else x[sources], outputs)
+        point.sources = sources
+        return point
 
     def project(self, x: Array) -> Array | None:
         """Return the nearby feasible state, or None if none is found."""

@@ -41,7 +41,7 @@ class Forcing:
 
     def __init__(self, perturbation: Perturbation, flow: Flow) -> None:
         self._perturbation, self._flow = perturbation, flow
-        self._dual = flow.span.dual_basis()
+        self._dual = flow.span.dual
         # Linear constraints have no multiplier, so nothing would resist a move across them.
         linear = {i: c.A for i, c in enumerate(flow.problem.constraints) if isinstance(c, LinearEquality)}
         self._planes = [(i, rows, abs(rows) @ flow.span.frame.spread) for i, rows in linear.items()]

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._basics.algebra import along, combine, solve_each
 from .._basics.checks import Array
+from .._basics.normals import Normals
 from .._basics.polyhedra import Contact, Polyhedra
 from .._basics.rounding import ROUNDING
 from .clock import STABILIZATION
@@ -63,6 +64,20 @@ def restrained(
             contact = _forgiving(polyhedra, contact.blocked).nearest(wanted(), point.covariance.factor(), guess)
     point.contact = rate if blend == 1 else np.nan, contact
     return contact
+
+
+def contact_blur(point: Point) -> float:
+    """Return the error in x that rounding causes where a curved row acts together with an almost parallel one."""
+    polyhedra = point.polyhedra
+    if point.contact is None or polyhedra is None or polyhedra.values.shape[1] == polyhedra.equalities:
+        return 0.0
+    contact, worst = point.contact[1], 0.0
+    normals = Normals(polyhedra.normals, polyhedra.flat.normals[contact.flat])
+    unit = normals.dense() / normals.lengths()[:, :, None]
+    for rows, active in zip(unit, contact.active, strict=True):
+        if 1 < active.sum() <= unit.shape[2] and (apart := np.linalg.svd(rows[active])[1][-1]) > ROUNDING:
+            worst = max(worst, ROUNDING * (1 + np.abs(point.x).max()) / apart)
+    return worst
 
 
 def _unhindered(point: Point, polyhedra: Polyhedra, wanted: Array) -> Contact | None:

@@ -13,7 +13,10 @@ from .._space import differences
 from .._space.box import fixed_unknowns
 from .._space.differences import FIRST_STEP, Batched
 from .._space.frame import Frame
+from .constraint_noise import imprecise_constraint
 from .model import Model
+from .model_noise import Noise, model_noise
+from .problem import Problem
 from .rows import CallableRows, Stack
 
 #: A wrong formula shows at almost any member, and each one costs model runs.
@@ -22,36 +25,69 @@ _MEMBERS = 2
 _TOLERANCE = 1e-4
 #: The differences' own error is taken as this many times their change under a step this many times longer.
 _SAFETY, _LONGER = 10, 3
+#: For a model of limited accuracy: the disagreement that counts as a fault, and the nodes of the integral.
+_ROUGH_TOLERANCE, _NODES = 0.05, 6
+_CURE = " Correct it, or leave it out to use differences."
 
 
-def check_derivatives(model: Model, ensemble: Array, spread: Array) -> None:
-    """Raise ValueError if `forward_jac`, or a constraint's `jac` or `hess`, is wrong at the first members."""
-    u = ensemble[:_MEMBERS]
-    # Two fixed directions with unequal entries of both signs show a fault in any entry.
-    directions = np.sin(np.outer([1.0, 2.3], np.arange(1, len(spread) + 1))) * spread
-    problem = model.problem
-    directions[:, fixed_unknowns(problem.bounds, len(spread))] = 0.0
-    frame = Frame(np.zeros_like(spread), directions, spread, box=problem.bounds)
-    if (claimed := model.jacobian_claims(u, frame)) is not None:
-        _compare("forward_jac", model, claimed, u, frame)
+def check_forward_jac(model: Model, ensemble: Array, spread: Array) -> None:
+    """Raise ValueError if it is wrong at the first members."""
+    u, frame = ensemble[:_MEMBERS], _test_frame(model.problem, spread)
+    if (claimed := model.jacobian_claims(u, frame)) is None:
+        return
+    noise = model_noise(model, u)
+    if not noise.rough and not (fault := _fault("forward_jac", model, claimed, u, frame)):
+        return
+    if noise.rough or model_noise(model, u, thorough=True).rough:
+        fault = _secant_fault(model, ensemble, noise)
+    if fault:
+        raise ValueError(fault + _CURE)
+
+
+def check_constraint_derivatives(problem: Problem, ensemble: Array, spread: Array) -> None:
+    """Raise ValueError if a `jac` or a `hess` is wrong at the first members."""
+    u, frame = ensemble[:_MEMBERS], _test_frame(problem, spread)
     for group in (problem.constraints, problem.inequalities):
         for rows in Stack.of(group, frame, u[0]).blocks:
-            if isinstance(rows, CallableRows):
-                _check_constraint(rows, u, frame)
+            if isinstance(rows, CallableRows) and (fault := _constraint_fault(rows, u, frame)):
+                raise ValueError(fault + (imprecise_constraint((group,), u) or _CURE))
 
 
-def _check_constraint(rows: CallableRows, u: Array, frame: Frame) -> None:
+def _test_frame(problem: Problem, spread: Array) -> Frame:
+    """Two fixed directions with unequal entries of both signs show a fault in any entry."""
+    directions = np.sin(np.outer([1.0, 2.3], np.arange(1, len(spread) + 1))) * spread
+    directions[:, fixed_unknowns(problem.bounds, len(spread))] = 0.0
+    return Frame(np.zeros_like(spread), directions, spread, box=problem.bounds)
+
+
+def _secant_fault(model: Model, ensemble: Array, noise: Noise) -> str:
+    """Differences say little of a rough model. Integrate its claimed derivative from member to member instead."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    for j, end in enumerate(ensemble[1 : 1 + _MEMBERS], 1):
+        move = end - ensemble[0]
+        claims = model.jacobian_claims(ensemble[0] + (1 + nodes[:, None]) / 2 * move, Frame(end, move[None], move))
+        assert claims is not None
+        claimed, change = weights @ claims[:, :, 0] / 2, np.subtract(*model(np.array([end, ensemble[0]])))
+        miss, size, blur = (np.linalg.norm(v / model.noise.std) for v in (claimed - change, change, noise.outputs))
+        if miss > _ROUGH_TOLERANCE * size + _SAFETY * blur:
+            return f"forward_jac disagrees by {miss / size:.0%} with the model's change from member 0 to member {j}."
+    return ""
+
+
+def _constraint_fault(rows: CallableRows, u: Array, frame: Frame) -> str:
     def normals(stack: Array) -> Array:
         return np.array([rows.normals_at(members, frame).reshape(len(u), -1) for members in stack])
 
+    fault = ""
     if rows.constraint.jac is not None:
-        _compare(f"{rows.name}'s jac", rows.at_members, rows.normals_at(u, frame), u, frame)
-    if rows.constraint.hess is not None:
+        fault = _fault(f"{rows.name}'s jac", rows.at_members, rows.normals_at(u, frame), u, frame)
+    if rows.constraint.hess is not None and not fault:
         hessians = rows.hessians_at(u, frame).reshape(len(u), -1, frame.rank)
-        _compare(f"{rows.name}'s hess", normals, hessians, u, frame, entries=frame.rank)
+        fault = _fault(f"{rows.name}'s hess", normals, hessians, u, frame, entries=frame.rank)
+    return fault
 
 
-def _compare(name: str, fun: Batched, claimed: Array, u: Array, frame: Frame, entries: int = 1) -> None:
+def _fault(name: str, fun: Batched, claimed: Array, u: Array, frame: Frame, entries: int = 1) -> str:
     """Compare a claimed derivative (J, p, 2) of `fun` with differences, allowing for their own error."""
     # A member at the edge of the model's domain leaves no room for differences.
     with suppress(BadValue):
@@ -60,8 +96,8 @@ def _compare(name: str, fun: Batched, claimed: Array, u: Array, frame: Frame, en
         noise = _SAFETY * np.abs(fine - coarse) + np.sqrt(EPS) * size
         allowed = (_TOLERANCE * np.abs(fine) + noise).max(axis=(0, 2), keepdims=True)
         for j, k, i in np.argwhere(np.abs(claimed - fine) > allowed)[:1]:
-            raise ValueError(
+            return (
                 f"{name} disagrees with finite differences in row {k // entries} at member {j}: along a "
-                f"test direction it gives {claimed[j, k, i]:.6g}, not {fine[j, k, i]:.6g}. "
-                "Correct it, or leave it out to use differences."
+                f"test direction it gives {claimed[j, k, i]:.6g}, not {fine[j, k, i]:.6g}."
             )
+    return ""

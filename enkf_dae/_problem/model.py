@@ -14,12 +14,12 @@ import numpy as np
 from .._basics import checks
 from .._basics.algebra import times_columns
 from .._basics.checks import Array
-from .._basics.errors import OutOfBudget
+from .._basics.errors import OutOfBudget, TooManyFailures
 from .._basics.work import Stats
 from .._space import differences
 from .._space.frame import Frame
 from . import calls
-from .parallel import Task, run_blocks
+from .parallel import Raised, Task, run_blocks
 from .problem import Problem, weights_of
 
 #: An output this large, and this many times its datum and its noise, is a simulator's failure flag.
@@ -30,13 +30,18 @@ _CACHE_BYTES, _ENTRY_OVERHEAD = 64_000_000, 250
 _CACHED_ENSEMBLES = 8
 #: Beyond this many rows, looking each one up costs more than a vectorized model does.
 _LARGEST_CACHED_BATCH = 10_000
+#: An update needs this share of the members, and the first runs of a whole run may fail beyond that by chance.
+_QUORUM, _BAD_LUCK = 0.3, 10
 
 
-def bind_model(problem: Problem, executor: Executor | None = None) -> Model:
-    """Return the problem's model, with fresh counters."""
+def bind_model(problem: Problem, executor: Executor | None = None, failed: Any = "stop", lone: bool = False) -> Model:
+    """Return the problem's model, with fresh counters. With `lone`, one member that works is enough to go on."""
     checks.executor(executor)
+    forgives = checks.choice(failed, "failed", ("stop", "resample")) == "resample"
+    if problem.forward is None:
+        raise ValueError("problem has no forward model to run. Give it one, or run it yourself with Filter.")
     if not problem.is_linear:
-        return CallableModel(problem, executor)
+        return CallableModel(problem, executor, forgives, lone)
     if executor is not None:
         raise ValueError("executor has nothing to run: a linear model is applied once, to a basis. Leave it out.")
     return LinearModel(problem)
@@ -50,6 +55,12 @@ class Model(ABC):
         self.problem, self.stats, self.noise, self.prior = problem, Stats(), weights.noise, weights.prior
         #: The count of forward evaluations that may not be exceeded.
         self.budget = np.inf
+        #: Whether members on which it fails are replaced, and what went wrong last.
+        self.forgives, self.complaint = False, ""
+        #: Whether it has been seen to give two outputs for one input.
+        self.is_random = False
+        #: The noise that has been measured in each output.
+        self.output_noise: Array | float = 0.0
 
     @abstractmethod
     def __call__(self, u: Array) -> Array:
@@ -70,6 +81,9 @@ class Model(ABC):
     @abstractmethod
     def jacobian_claims(self, u: Array, frame: Frame) -> Array | None:
         """Return the derivatives (J, K, r) that the user supplies, if there are any to check."""
+
+    def forget(self) -> None:  # noqa: B027
+        """Run the model afresh from now on, even on members that it has seen."""
 
     @contextmanager
     def within_budget(self, evaluations: float, reserve: int) -> Iterator[None]:
@@ -113,32 +127,51 @@ class LinearModel(Model):
 class CallableModel(Model):
     """A function, run here or on an executor."""
 
-    def __init__(self, problem: Problem, executor: Executor | None) -> None:
+    def __init__(self, problem: Problem, executor: Executor | None, forgives: bool = False, lone: bool = False) -> None:
         super().__init__(problem)
+        self.forgives, self._lone = forgives, lone
+        self._raised: dict[int, str] = {}
         self._executor, self._size = executor, problem.data.size
         self._known: OrderedDict[bytes, Array] = OrderedDict()
         self._limit = np.maximum(_FAILURE_FLAG, _FAILURE_RATIO * np.maximum(np.abs(problem.data), self.noise.std))
 
     def __call__(self, u: Array) -> Array:
-        rows, count = self._inside(u).reshape(-1, u.shape[-1]), u.shape[-2]
-        if self.problem.vectorized and len(rows) > _LARGEST_CACHED_BATCH:
-            outputs = self._run(rows, np.arange(len(rows)) % count)
-        else:
-            outputs = self._run_new(rows, count)
-        usable = np.abs(outputs) < self._limit
-        if not usable.all():
-            # A failure may be a passing one, so it is not remembered.
-            for member in rows[~usable.all(axis=1)]:
-                self._known.pop(member.tobytes(), None)
-            row, k = np.argwhere(~usable)[0]
-            raise calls.BadValue(f"forward returned {outputs[row, k]:g} in output {k} for member {row % count}")
+        outputs, failed = self._checked(u)
+        if failed.any():
+            raise calls.BadValue(self.complaint)
         return outputs.reshape(*u.shape[:-1], -1)
+
+    def attempt(self, u: Array) -> Array:
+        """Return the outputs (n, K), with a row of NaN for each run that failed."""
+        outputs, failed = self._checked(u)
+        outputs[failed] = np.nan
+        if self.forgives and self.stats.failed_runs > (1 - _QUORUM) * self.stats.forward_evaluations + _BAD_LUCK:
+            raise self.too_many(f"{self.stats.failed_runs} of {self.stats.forward_evaluations} runs")
+        return outputs
+
+    def with_stand_ins(self, u: Array) -> tuple[Array, np.ndarray | None]:
+        """Return the outputs, with those of others in the place of members that failed, and whose they are."""
+        outputs = self.attempt(u)
+        works = np.isfinite(outputs[:, 0])
+        if works.all():
+            return outputs, None
+        if works.sum() < (1 if self._lone else max(_QUORUM * len(u), 2)):
+            raise self.too_many(f"{len(u) - works.sum()} of {len(u)} members")
+        sources = np.arange(len(u))
+        sources[~works] = np.resize(sources[works], len(u) - works.sum())
+        return outputs[sources], sources
+
+    def too_many(self, which: str) -> TooManyFailures:
+        return TooManyFailures(f"there were too many failures: {which} failed. In the last, {self.complaint}")
+
+    def forget(self) -> None:
+        self._known.clear()
 
     def jacobians(self, u: Array, frame: Frame) -> Array:
         """Return each member's derivative (J, K, r) in `frame`, from `forward_jac` or by differences."""
         jac, u = self.problem.forward_jac, self._inside(u)
         if jac is None:
-            return differences.slopes(frame.within(self.problem.bounds), self, u)
+            return differences.slopes(frame.within(self.problem.bounds), self, u, noise=self.output_noise)
         shape = (self._size, u.shape[1])
         result: list[Array] = []
         # An operator cannot be copied, so without an executor each is applied before the next call.
@@ -168,6 +201,27 @@ class CallableModel(Model):
         """Every run passes through here, so not even the rounding error of a mean takes one out of the bounds."""
         return u if self.problem.bounds is None else self.problem.bounds.clip(u)
 
+    def _checked(self, u: Array) -> tuple[Array, np.ndarray]:
+        """Return the outputs as rows, and which of them are unusable."""
+        rows, count = self._inside(u).reshape(-1, u.shape[-1]), u.shape[-2]
+        self._raised = {}
+        if self.problem.vectorized and len(rows) > _LARGEST_CACHED_BATCH:
+            outputs = self._run(rows, np.arange(len(rows)) % count)
+        else:
+            outputs = self._run_new(rows, count)
+        usable = np.abs(outputs) < self._limit
+        failed = np.asarray(~usable.all(axis=1))
+        if failed.any():
+            # A failure may be a passing one, so it is not remembered.
+            keys = {member.tobytes() for member in rows[failed]}
+            for key in keys:
+                self._known.pop(key, None)
+            self.stats.failed_runs += len(keys)
+            row, k = np.argwhere(~usable)[0]
+            fault = self._raised.get(row % count, f"returned {outputs[row, k]:g} in output {k}")
+            self.complaint = f"forward {fault} for member {row % count}"
+        return outputs, failed
+
     def _run_new(self, rows: Array, count: int) -> Array:
         """Run the model on those rows that it has not seen lately."""
         keys = [row.tobytes() for row in rows]
@@ -191,9 +245,12 @@ class CallableModel(Model):
             raise OutOfBudget
         vectorized = self.problem.vectorized
         outputs, done = np.empty((len(rows), self._size)), 0
-        blocks = list(run_blocks(Task(self.problem.forward, vectorized), rows, self._executor))
+        blocks = list(run_blocks(Task(self.problem.forward, vectorized, self.forgives), rows, self._executor))
+        self.stats.rounds += 1
         self.stats.forward_evaluations += len(rows) if vectorized else _calls(blocks)
         for block, values, error in blocks:
+            if isinstance(error, Exception) and self.forgives:
+                values, error = [self._halved(block, owners[done : done + len(block)], error)], None
             if error is not None:
                 culprit = self._culprit(block) if vectorized else len(values)
                 if culprit is not None:
@@ -202,10 +259,22 @@ class CallableModel(Model):
             outputs[done : done + len(block)] = (
                 calls.returned_rows(values[0], "forward", len(block), self._size)
                 if vectorized
-                else [calls.returned_vector(value, "forward", self._size) for value in values]
+                else [self._vector(value, owners[done + i]) for i, value in enumerate(values)]
             )
             done += len(block)
         return outputs
+
+    def _vector(self, value: Any, owner: int) -> Array:
+        if not isinstance(value, Raised):
+            return calls.returned_vector(value, "forward", self._size)
+        self._raised[owner] = f"raised {value.text}"
+        return np.full(self._size, np.nan)
+
+    def _halved(self, block: Array, owners: np.ndarray, error: Exception) -> Array:
+        """Run the halves of a batch on which a vectorized model raised, to find the members that are at fault."""
+        if len(block) == 1:
+            return self._vector(Raised(repr(error)), owners[0])[None]
+        return np.vstack([self._run(block[part], owners[part]) for part in np.array_split(np.arange(len(block)), 2)])
 
     def _culprit(self, block: Array) -> int | None:
         """Find by bisection the first row on which a vectorized model raises."""

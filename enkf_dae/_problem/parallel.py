@@ -26,18 +26,27 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Raised:
+    """Stands for the value of a member on which the function raised."""
+
+    text: str
+
+
+@dataclass(frozen=True)
 class Task:
     """Applies a function to a block of members. It returns an exception, so its member stays known."""
 
     fun: Callable[[Array], Any]
     vectorized: bool
+    #: Whether to go on to the next member after an exception.
+    forgives: bool = False
 
     def __call__(self, block: Array) -> Outcome:
         results = []
         try:
             with np.errstate(all="ignore"):
                 for argument in [block] if self.vectorized else block:
-                    results.append(_detached(self.fun(argument.copy())))
+                    results.append(self._value(argument))
         except Exception as error:
             return Outcome(results, error)
         except KeyboardInterrupt as interrupt:
@@ -46,6 +55,14 @@ class Task:
                 raise
             return Outcome(results, interrupt)
         return Outcome(results)
+
+    def _value(self, argument: Array) -> Any:
+        try:
+            return _detached(self.fun(argument.copy()))
+        except Exception as error:
+            if self.vectorized or not self.forgives:
+                raise
+            return Raised(repr(error))
 
 
 def _detached(value: Any) -> Any:

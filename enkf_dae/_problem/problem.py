@@ -13,6 +13,7 @@ from .._basics import checks
 from .._basics.checks import Array
 from .._space.frame import Frame, typical_spread
 from . import interior
+from .constraint_noise import imprecise_constraint
 from .constraints import Group, unknowns_of
 from .noise import Weights, Whitener
 from .projection import Unmet
@@ -29,7 +30,8 @@ class Problem:
     Parameters
     ----------
     forward : (K, d) array, sparse matrix or LinearOperator, or callable
-        The model G. A callable maps (d,) to (K,), and must give the same output for the same input.
+        The model G. A callable maps (d,) to (K,), and for `solve` must give the same output for the same input.
+        None leaves the runs to you, with `Filter`.
     data : (K,) array
         The observations y.
     noise_std : float or (K,) array, optional
@@ -85,8 +87,8 @@ class Problem:
         prior_cov: ArrayLike | None = None,
     ) -> None:
         self.data = checks.vector(data, "data")
-        self.is_linear = isinstance(forward, LinearOperator) or not callable(forward)
-        self.forward = forward if callable(forward) else checks.matrix(forward, "forward")
+        self.is_linear = isinstance(forward, LinearOperator) or not (forward is None or callable(forward))
+        self.forward: Any = forward if forward is None or callable(forward) else checks.matrix(forward, "forward")
         checks.function(forward_jac, "forward_jac")
         self.forward_jac = forward_jac
         self.vectorized = checks.flag(vectorized, "vectorized")
@@ -136,7 +138,7 @@ class Problem:
         except Unmet as error:
             raise ValueError(
                 f"The constraints cannot be met: {error}. Check that they have a common solution, "
-                "and draw samples closer to it."
+                f"and draw samples closer to it.{imprecise_constraint((self.constraints, self.inequalities), u)}"
             ) from None
         return u[0] if single else u
 

@@ -13,6 +13,7 @@ from .._basics.checks import Array
 from .._basics.rounding import ROUNDING, SINGLE_PRECISION
 from .._space.frame import Frame, typical_spread
 from . import interior
+from .constraint_noise import imprecise_constraint
 from .problem import Problem, has_inequalities, require_problem, row_values
 from .projection import Unmet
 from .rows import Stack
@@ -59,6 +60,7 @@ def _polished(problem: Problem, u: Array) -> Array:
         raise ValueError(
             f"ensemble is not feasible, and the constraints cannot be met near it: {error}. "
             "Check that they have a common solution, and pass problem.project(samples)."
+            + imprecise_constraint((problem.constraints, problem.inequalities), u)
         ) from None
     size = np.abs(u).max(axis=0)
     # An unknown that the constraints fix, even at zero, may carry the rounding errors of the others.
@@ -70,6 +72,7 @@ def _polished(problem: Problem, u: Array) -> Array:
         raise ValueError(
             f"ensemble is not feasible: member {j} has {_fault(problem, u[j], allowed)}. "
             "Pass problem.project(ensemble) instead."
+            + imprecise_constraint((problem.constraints, problem.inequalities), u)
         )
     return polished
 

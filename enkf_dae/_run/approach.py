@@ -19,14 +19,14 @@ _FIRST_SAG = 0.5
 class Approach:
     """Follows the model's outputs from step to step. The misfit is their squared distance from the data."""
 
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, clock: Clock, weighted: bool) -> None:
+        self._clock, self._weighted = clock, weighted
         self._earlier: tuple[Array, Array, float] | None = None
 
     def lowest(self, before: Snapshot, after: Snapshot) -> float:
         """Return the misfit of the nearest point of the step's chord, less what the path may sag from it."""
-        end, constant = after.point.fit.errors()
-        start = before.point.fit.errors()[0] if self._earlier is None else self._earlier[0]
+        end, constant = after.point.fit.errors(self._weighted)
+        start = before.point.fit.errors(self._weighted)[0] if self._earlier is None else self._earlier[0]
         chord, h = end - start, max(self._clock.of(after.t) - self._clock.of(before.t), TINY)
         length = np.linalg.norm(chord)
         sag = _FIRST_SAG * length

@@ -26,6 +26,15 @@ _AXES = {
 _OPTIONAL = [
     {"dense_t": "e", "dense_pieces": "p2", "dense_terms": "cJr", "dense_origin": "d", "dense_basis": "rd"},
     {"estimate": "d"},
+    {"prediction_noise_std": "K"},
+    {
+        "posterior_factor": "fd",
+        "posterior_undetermined": "d",
+        "posterior_chi_square": "",
+        "posterior_degrees_of_freedom": "",
+    },
+    {"filter_start": "Jd", "filter_asked": "Jd"},
+    {"filter_first_outputs": "JK", "filter_state": "Jx", "filter_outputs": "JK"},
     {"error": "nd", "multiplier_error": "nm"},
     {"inequality_multipliers": "nJi"},
     {"bounds": "2d", "bound_multipliers": "nJd"},
@@ -58,11 +67,18 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the header and the arrays, whose types and shapes agree. Raises ValueError."""
+def read(path: str | os.PathLike[str], unstarted: bool = False) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays, whose types and shapes agree. Raises ValueError.
+
+    With `unstarted`, it may be the file of a filter that has no solution yet.
+    """
     arrays = _read_archive(path)
     # The first files lack these.
     header = {"converged": False, "warnings": [], "notes": {}} | _header(arrays, path)
+    if "filter" in header and arrays.keys() == {"header", "filter_start", "filter_asked"}:
+        if unstarted:
+            return header, arrays
+        raise ValueError(f"{path} is a Filter that has been told nothing yet. Read it with Filter.load.")
     try:
         _check_entries(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
@@ -112,7 +128,12 @@ def _check_entries(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     for name, axes in (entry for group in (_AXES, *present) for entry in group.items()):
         array = np.asarray(arrays[name])
         expected = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=False))
-        if array.dtype.kind != "f" or array.ndim != len(axes) or array.shape != expected or not len(array):
+        if (
+            array.dtype.kind != "f"
+            or array.ndim != len(axes)
+            or array.shape != expected
+            or 0 in array.shape[: axes[:1] != "f"]
+        ):
             raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
     if "p" in sizes and (sizes["e"] != sizes["p"] + 1 or arrays["dense_pieces"][:, 0].sum() != sizes["c"]):
         raise ValueError("the pieces of the dense path do not add up")

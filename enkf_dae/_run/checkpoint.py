@@ -27,9 +27,10 @@ from .stopping import Event
 #: Writes are at least this many seconds apart, and take no more than this share of the run.
 _INTERVAL, _SHARE = 1.0, 0.05
 #: Options that may change from one part of a run to the next.
-_FREE = ("t_final", "max_steps", "budget_evaluations", "budget_seconds")
+_FREE = ("t_final", "max_steps", "budget_evaluations", "budget_seconds", "failed")
 #: What options stand for in a file that was written before they existed.
 _ABSENT = {"calibrate": True, "dense_output": False, "events": [], "verify": False, "refinement": 1.0}
+_ABSENT |= {"weighted_discrepancy": False}
 
 
 class Checkpoint:
@@ -70,7 +71,9 @@ class Checkpoint:
 
     def check_start(self, flow: Flow, saved: Solution) -> None:
         """Compare the model at all the initial members, where a run that goes on evaluates it anyway."""
-        if not agree([flow.first.fit.misfit()], saved.history.misfit[:1]):
+        if not (
+            flow.model.forgives or flow.model.is_random or agree([flow.first.fit.misfit()], saved.history.misfit[:1])
+        ):
             self._refuse_problem("forward model")
 
     def refuse(self, reason: str) -> NoReturn:

@@ -16,6 +16,7 @@ import numpy as np
 from .._basics.checks import Array
 from .._basics.rounding import TINY
 from .._flow.clock import Clock
+from .._flow.data import weighted_misfit
 from .._problem import calls
 from .approach import Approach
 from .record import Snapshot
@@ -43,25 +44,40 @@ class Crossing(NamedTuple):
 
 @dataclass(frozen=True)
 class Stride:
-    """A step, as the search sees it: its ends, and its projected members and exact misfit at any time in it."""
+    """A step, as the search sees it: its ends, and its projected members and exact state at any time in it."""
 
     before: Snapshot
     after: Snapshot
     continuous: bool
     members: Callable[[float], Array]
-    misfit: Callable[[float], float]
+    settled: Callable[[float], Snapshot]
+
+
+class Level:
+    """A discrepancy level, and the misfit that is to fall to it."""
+
+    def __init__(self, value: float, weighted: bool, clock: Clock) -> None:
+        self.value, self._weighted, self.approach = value, weighted, Approach(clock, weighted)
+
+    def misfit(self, seen: Snapshot) -> float:
+        return weighted_misfit(seen.point.fit) if self._weighted else seen.row.misfit
+
+    def shortfall(self, seen: Snapshot) -> str:
+        kind = "weighted misfit" if self._weighted else "misfit"
+        return f"The discrepancy level {self.value:.6g} was not reached: the {kind} is {self.misfit(seen):.6g}."
 
 
 class Crossings:
     """The rules of a run that act within a step."""
 
-    def __init__(self, rules: Rules, clock: Clock, rtol: float) -> None:
-        self._level, self._events, self._clock, self._rtol = rules.level, rules.events, clock, rtol
+    def __init__(self, rules: Rules, data_count: int, clock: Clock, rtol: float) -> None:
+        self._events, self._clock, self._rtol = rules.events, clock, rtol
+        self.levels = [Level(rules.level, False, clock)] if rules.level else []
+        self.levels += [Level(data_count, True, clock)] if rules.weighted else []
         self._values: list[float] = []
-        self._approach = Approach(clock)
 
     def __bool__(self) -> bool:
-        return self._level is not None or bool(self._events)
+        return bool(self.levels or self._events)
 
     def start(self, t: float, members: Callable[[], Array], given: Array) -> None:
         """At t = 0, a function that is zero for the `given` members is rounding error for those of the run."""
@@ -72,22 +88,20 @@ class Crossings:
 
     def first(self, stride: Stride) -> Crossing | None:
         """Return the earliest crossing in a step."""
-        found = [crossing for crossing in (self._discrepancy(stride), self._event(stride)) if crossing is not None]
-        return min(found, default=None)
+        found = [*(self._discrepancy(rule, stride) for rule in self.levels), self._event(stride)]
+        return min(filter(None, found), default=None)
 
-    def _discrepancy(self, stride: Stride) -> Crossing | None:
-        level, before, end = self._level, stride.before, stride.after.t
-        if level is None:
-            return None
+    def _discrepancy(self, rule: Level, stride: Stride) -> Crossing | None:
+        level, before, end, last = rule.value, stride.before, stride.after.t, rule.misfit(stride.after)
         # Only a step that may pass near the level is searched, since each look costs a run of every member.
-        depth = self._approach.lowest(before, stride.after) if stride.continuous else stride.after.row.misfit
-        if min(depth, stride.after.row.misfit) > level * (1 + _NEAR_MISS * self._rtol):
+        depth = rule.approach.lowest(before, stride.after) if stride.continuous else last
+        if min(depth, last) > level * (1 + _NEAR_MISS * self._rtol):
             return None
-        misfits = {before.t: max(before.row.misfit, level * _ABOVE)}
+        misfits = {before.t: max(rule.misfit(before), level * _ABOVE)}
 
         def excess(t: float) -> float:
             if t not in misfits:
-                misfits[t] = stride.misfit(t)
+                misfits[t] = rule.misfit(stride.settled(t))
             return misfits[t] - level
 
         times = self._times(stride, _DIP_PARTS) if stride.continuous else [before.t, end]

@@ -80,7 +80,7 @@ class PathRecorder:
 
     def resume(self, path: DensePath) -> None:
         """Take over a saved path, whose axes another machine may have chosen differently."""
-        dual = self._span.dual_basis()
+        dual = self._span.dual
         terms = path.terms @ (path.basis @ dual)
         parts = np.split(terms, np.cumsum(path.pieces[:-1, 0]).astype(int))
         for part in parts:

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._basics.checks import Array
-from .._basics.errors import BadValue, OutOfBudget, release_frames
+from .._basics.errors import BadValue, OutOfBudget, TooManyFailures, release_frames
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Forcing
 from .._stepping.protocol import Leg, State, Step
 from ..integrators._base import StepFailure
+from .crawl import Crawl
 from .crossing import Crossing, Crossings, Stride
 from .findings import Account, findings
 from .guard import Failure, Guard
@@ -70,12 +71,15 @@ class Run:
         self._stepper, self._rules, rtol = settings.stepper, settings.rules, settings.request.rtol
         self._guard = Guard(flow, self._stepper, rtol, forcing is not None, record.contacts)
         self._schedule = self._stepper.schedule(flow, settings.request, forcing is not None)
-        self._crossings = Crossings(self._rules, Clock(flow.tau), rtol)
+        self._crossings = Crossings(self._rules, flow.problem.data.size, Clock(flow.tau), rtol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
+        self._crawl, self._local_rtol = Crawl(flow, self._stepper), rtol
         self._ending: Ending | None = None
         self._alerts: list[str] = []
         self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
         t, point, multipliers, self._resting = origin or Origin(0.0, flow.first)
+        if self._stepper.merges:
+            multipliers = np.zeros((len(point.x), (flow.region or flow.rows).count))
         self._last = record.snapshot(t, point.x, point, multipliers, flow.rows.drift(point.x))
         #: The integrator's own state at that time, and whether `_last` is already projected and exact.
         self._state: State = point.x, multipliers
@@ -85,6 +89,15 @@ class Run:
         if t in settings.t_eval and not any(output.t == t for output in record.outputs):
             record.add_output(self._last)
         self._crossings.start(t, partial(flow.span.frame.members, point.x), flow.start.given)
+
+    @property
+    def last_point(self) -> Point:
+        return self._last.point
+
+    @property
+    def _taken(self) -> int:
+        """The steps of all parts of the run."""
+        return len(self._record.rows) - 1
 
     def execute(self) -> Solution:
         """Run to the end. An exception from a user's code passes through, with the run as `.solution`."""
@@ -111,7 +124,7 @@ class Run:
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
         seen = self._record.snapshot(step.t, x, step.nearby, multipliers, drift)
-        settle = cache(lambda t: self._settle(t, self._state_at(step, t)))
+        settle = cache(lambda t: self._settle(t, self._state_at(step, t), step.nearby))
         crossing = self._crossings.first(self._stride(step, seen, settle)) if self._crossings else None
         settled = crossing is not None or step.t == self._settings.t_final
         if settled:
@@ -132,16 +145,19 @@ class Run:
         try:
             self._ending = self._reason_not_to_start()
             self._write_checkpoint()
-            reserve = len(self._last.x) * self._flow.data.runs_per_member
+            reserve = len(self._last.x) * self._flow.data.runs_per_member * (not self._stepper.exact)
             with suppress(OutOfBudget), self._flow.model.within_budget(self._rules.evaluations, reserve):
                 self._march()
             status, reason = self._ending or _OUT_OF_BUDGET
             with suppress(OutOfBudget):
                 self._settle_last()
-        except Failure as failure:
-            return failure.args
-        except StepFailure as error:
-            return self._guard.explain(self._last.t, str(error)).args
+        except (Failure, StepFailure) as error:
+            status, reason = (
+                error if isinstance(error, Failure) else self._guard.explain(self._last.t, str(error))
+            ).args
+            return status, reason + self._crawl.cause()
+        except TooManyFailures as error:
+            return "too_many_failures", f"After t = {self._last.t:.6g} {error}. Mend the model, or give bounds."
         except BadValue as error:
             return self._guard.bad_value(self._last.t, str(error)).args
         return status, reason if status == "immobile" else self._describe(status, reason)
@@ -153,17 +169,18 @@ class Run:
                 self._flow.stats.restarts += 1
             start = self._last.point if self._settled else self._flow.at(self._state[0])
             rtol, atol = self._schedule.local(start)
+            self._local_rtol = rtol
             if self._schedule.noisy:
                 self._guard.loosen(self._settings.request.rtol * self._schedule.shortfall)
             if self._stepper.adaptive:
                 self._record.note_tolerances(rtol, atol)
-            leg = Leg(self._flow, self._last.t, start, self._settings.t_final, rtol, atol, self._forcing)
+            leg = Leg(self._flow, self._last.t, start, self._settings.t_final, rtol, atol, self._forcing, self._taken)
             self._stepper.march(leg, self)
 
     def _reason_not_to_start(self) -> Ending | None:
         flow, last = self._flow, self._last
         self._guard.inspect(last.t, last.x, last.point)
-        if self._rules.level is not None and last.row.misfit <= self._rules.level:
+        if any(level.misfit(last) <= level.value for level in self._crossings.levels):
             return "discrepancy", "The misfit is at the discrepancy level"
         if self._resting is not None or (flow.is_immobile and self._forcing is None):
             for t in np.union1d(self._settings.t_eval[self._settings.t_eval > 0], self._settings.t_final):
@@ -180,7 +197,9 @@ class Run:
                 f"Nothing can move: the ensemble spans {flow.span.frame.rank} direction(s), and "
                 f"{flow.rows.count} independent nonlinear constraint(s) use them all. Add members."
             )
-        return ("finished", "Reached the final time") if last.t >= self._settings.t_final else None
+        if last.t >= self._settings.t_final:
+            return "finished", "Reached the final time"
+        return self._stepper.reason_to_stop(self._taken)
 
     def _reason_to_stop(self, seen: Snapshot, crossing: Crossing | None) -> Ending | None:
         asked = self._settings.callback is not None and self._settings.callback(self._info(seen))
@@ -190,6 +209,8 @@ class Run:
             return "steady", "The ensemble came to rest"
         if seen.t == self._settings.t_final:
             return "finished", "Reached the final time"
+        if (own := self._stepper.reason_to_stop(self._taken)) is not None:
+            return own
         if asked:
             if not isinstance(asked, bool | np.bool_):
                 self._alerts.append(
@@ -202,17 +223,17 @@ class Run:
         if self._flow.stats.steps >= self._stepper.method.max_steps:
             raise Failure(
                 "step_limit",
-                f"{self._stepper.method.max_steps:,} steps reached only t = {seen.t:.6g}. With inflation the flow is "
-                "stiff: use 'ida'. With a noisy model, loosen rtol. Otherwise raise the method's max_steps.",
+                f"{self._stepper.method.max_steps:,} steps reached only t = {seen.t:.6g}. "
+                + self._stepper.limit_advice(),
             )
         self._guard.require_progress(seen.t)
+        self._crawl.check(seen.t, seen.x, self._local_rtol)
         return None
 
     def _describe(self, status: str, reason: str) -> str:
         message = f"{reason} (t = {self._last.t:.6g})."
-        if status != "discrepancy" and self._rules.level is not None:
-            misfit = self._last.row.misfit
-            message += f" The discrepancy level {self._rules.level:.6g} was not reached: the misfit is {misfit:.6g}."
+        for level in self._crossings.levels if status != "discrepancy" else ():
+            message += f" {level.shortfall(self._last)}"
         if status == "finished" and self._rest is not None:
             message += " The ensemble had not come to rest."
         return message
@@ -238,25 +259,26 @@ class Run:
             )
         return projected
 
-    def _settle(self, t: float, state: State) -> Snapshot:
-        """Make a state fit to return: project it, and evaluate the flow exactly there."""
+    def _settle(self, t: float, state: State, nearby: Point) -> Snapshot:
+        """Make a state fit to return: project it, and evaluate the flow exactly there, unless `nearby` is that."""
         flow, (x, multipliers) = self._flow, state
         drift = max(flow.rows.drift(x), 0.0 if flow.region is None else float(flow.region.violations(x).max()))
         projected = self._projected(t, x)
-        point = self._flow.at(projected)
+        point = nearby if self._stepper.exact else self._flow.at(projected)
         self._guard.inspect(t, projected, point)
         return replace(self._record.snapshot(t, projected, point, multipliers, drift), projected=self._stepper.projects)
 
     def _settle_last(self) -> None:
         if not self._settled:
-            self._last, self._settled = self._settle(self._last.t, self._state), True
+            self._last, self._settled = self._settle(self._last.t, self._state, self._last.point), True
 
     def _keep(self, step: Step, end: Snapshot) -> None:
         """Record a step up to `end`. An output at the final time is added when the run is closed."""
         times = self._settings.t_eval
-        for t in times[times.searchsorted(self._last.t, "right") : times.searchsorted(end.t, "right")]:
+        times = times[times.searchsorted(self._last.t, "right") : times.searchsorted(end.t, "right")]
+        for t in [end.t] if self._settings.keeps(self._taken + 1) else times:
             if t != self._settings.t_final:
-                self._record.add_output(self._settle(t, self._state_at(step, t)))
+                self._record.add_output(self._settle(t, self._state_at(step, t), step.nearby))
         if self._record.path is not None:
             self._record.path.add(end.t, step.clock, partial(self._coordinates, step))
         self._record.rows.append(end.row)
@@ -271,7 +293,7 @@ class Run:
         def members(t: float) -> Array:
             return self._flow.span.frame.members(self._coordinates(step, t))
 
-        return Stride(self._last, seen, step.interpolate is not None, members, lambda t: settle(t).row.misfit)
+        return Stride(self._last, seen, step.interpolate is not None, members, settle)
 
     def _write_checkpoint(self) -> None:
         if self._settings.checkpoint is not None and self._ending is None:
@@ -290,7 +312,6 @@ class Run:
             with suppress(Exception):
                 x = self._flow.project(last.x)
                 last = last if x is None else replace(last, x=x)
-        run = Account(
-            self._flow, self._settings, self._guard, self._schedule, self._resting, self._alerts, self._record.lasting
-        )
+        parts = self._flow, self._settings, self._guard, self._schedule, self._resting
+        run = Account(*parts, self._alerts, self._record.lasting, self._record.stats())
         return self._record.solution(last, status, **findings(run, last, self._record.members(last), status, message))

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._basics.checks import Array
+from .._basics.work import Stats
 from .._flow.flow import Flow
+from .._stepping.protocol import Verdict
 from .._stepping.tolerance import Schedule
 from .guard import Guard
 from .outcome import WIDEN, Outcome, lost_spread
@@ -30,11 +32,14 @@ class Account(NamedTuple):
     resting: Resting | None
     alerts: list[str]
     lasting: list[str]
+    stats: Stats
 
 
 def findings(run: Account, last: Snapshot, members: Array, status: str, message: str) -> dict[str, Any]:
     """Return the fields of a solution that judge it."""
     flow, settings, succeeded = run.flow, run.settings, status in SUCCESSES
+    if (verdict := settings.stepper.verdict(flow)) is not None:
+        return _own_findings(run, verdict, last, members, status, message)
     outcome = Outcome(flow, last, members, examine=succeeded and run.resting is None)
     converged = succeeded and (outcome.converged or run.resting is not None)
     # A verified run measures its error, which says more than any of the estimates here.
@@ -53,12 +58,24 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
                 * run.schedule.scale
                 * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
             )
-            lost, remark = lost_spread(members, error, flow.span.varies, converged, status == "steady")
+            lost, remark = lost_spread(flow, members, error, converged, status == "steady")
             caveats += lost
-    caveats = [*run.alerts, *flattened, *caveats, *(run.guard.caveats() if succeeded else []), *lasting]
+    caveats = [
+        *run.alerts,
+        *flattened,
+        *caveats,
+        *(run.guard.caveats() if succeeded else []),
+        *_failures(run),
+        *lasting,
+    ]
     unseen = None if run.resting is None else run.resting.distance.tolist()
     notes = Notes(
-        [*run.alerts, *flattened, *estimated], lasting, unseen, bool(len(flow.rows.flattened)), run.guard.uncertainty
+        [*run.alerts, *flattened, *estimated],
+        lasting,
+        unseen,
+        bool(len(flow.rows.flattened)),
+        run.guard.uncertainty,
+        dict(settings.stepper.memory),
     )
     return {
         "message": " ".join(filter(None, [message, *(caveats if succeeded else []), remark])),
@@ -67,6 +84,29 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
         "_estimate": outcome.estimate,
         "_notes": notes,
     }
+
+
+def _own_findings(
+    run: Account, verdict: Verdict, last: Snapshot, members: Array, status: str, message: str
+) -> dict[str, Any]:
+    succeeded, residuals = status in SUCCESSES, last.point.fit.residuals
+    caveats = [*run.alerts, *(verdict.caveats if succeeded else []), *_failures(run)]
+    return {
+        "message": " ".join([message, *(caveats if succeeded else [])]),
+        "converged": succeeded and verdict.converged,
+        "warnings": caveats,
+        "_estimate": members[np.argmin(np.vecdot(residuals, residuals))].copy(),
+        "_posterior": verdict.posterior if succeeded else None,
+        "_notes": Notes(list(run.alerts), memory=dict(run.settings.stepper.memory)),
+    }
+
+
+def _failures(run: Account) -> list[str]:
+    model, stats = run.flow.model, run.stats
+    if not (model.forgives and stats.failed_runs):
+        return []
+    last = f" In the last, {model.complaint}." if model.complaint else ""
+    return [f"{stats.failed_runs:,} of {stats.forward_evaluations:,} model runs failed, and were replaced.{last}"]
 
 
 def _flattened(flow: Flow) -> list[str]:

@@ -42,7 +42,8 @@ class Guard:
         follows = flow.region is not None and stepper.follows_flow and flow.rows.closure.holds_members
         self._contacts = contacts if follows else None
         self._flow, self._perturbed, self._clock = flow, perturbed, Clock(flow.tau)
-        self._rtol, self._controlled = rtol, stepper.controls_drift
+        self._rtol, self._controlled, self._merges = rtol, stepper.controls_drift, stepper.merges
+        self._remedy = "" if not stepper.exact else ' Or give failed="resample".'
         self._advice = _SMOOTHNESS if stepper.adaptive else ""
         stalls = stepper.can_stall and not perturbed
         self._patience = max(_STALL * stepper.method.max_steps, _LEAST_PATIENCE) if stalls else np.inf
@@ -58,6 +59,8 @@ class Guard:
         rows = self._flow.rows
         if not np.isfinite(x.sum()):
             raise self.explain(t, "the state is not finite.")
+        if self._merges:
+            return rows.drift(x[:1])
         if rows.enforced:
             self._require_index_one(t, nearby)
         same = x is nearby.x and rows.count == rows.every.count
@@ -124,12 +127,11 @@ class Guard:
             return self.bad_value(t, self._complaint)
         return Failure("step_failed", f"The integrator stopped at t = {t:.6g}: {reason} {self._advice}".rstrip())
 
-    @staticmethod
-    def bad_value(t: float, complaint: str) -> Failure:
+    def bad_value(self, t: float, complaint: str) -> Failure:
         return Failure(
             "bad_value",
             f"Just after t = {t:.6g}, {complaint or 'the state is not finite'}, and the run cannot step past that. "
-            "Give bounds, or change variables, so that members cannot leave the model's domain.",
+            "Give bounds, or change variables, so that members cannot leave the model's domain." + self._remedy,
         )
 
     def _require_index_one(self, t: float, point: Point) -> None:

@@ -35,6 +35,8 @@ _CANCELLED = 1e-3
 _REDRAWN_SPREADS, _REDRAWN_SIZE = 1e-11, 10 * EPS
 #: A constraint is looked at this far off the constraint set, relative to the spread or the member.
 _OFFSET = 1e-3
+#: A random model is run this often, and may miss its witness by this many standard deviations.
+_REPEATS, _SCATTERS = 5, 10.0
 
 
 def digests(setup: Setup) -> dict[str, Any]:
@@ -84,10 +86,24 @@ def contradiction(setup: Setup, witnessed: dict[str, Any]) -> str | None:
         return "constraint"
     if "forward" not in witnessed:
         return None
-    with suppress(BadValue):
-        if agree(_output_sums(setup.model, setup.model(member[None])[0]), witnessed["forward"]):
-            return None
-    return "forward model"
+    return None if _reproduces(setup.model, member, witnessed["forward"]) else "forward model"
+
+
+def _reproduces(model: Model, member: Array, expected: list[float]) -> bool:
+    """A model that does not even repeat itself need only come as close as it does to that."""
+    runs = []
+    for _ in range(_REPEATS):
+        with suppress(BadValue):
+            runs.append(_output_sums(model, model(member[None])[0]))
+            if agree(runs[-1], expected):
+                return True
+            if len(runs) == 2 and agree(*runs):
+                return False
+        model.forget()
+    model.is_random = len(runs) > 1 and len(runs[0]) == len(expected)
+    return model.is_random and bool(
+        np.linalg.norm(np.mean(runs, axis=0) - expected) <= _SCATTERS * np.linalg.norm(np.std(runs, axis=0))
+    )
 
 
 def event_values(events: Sequence[Event], start: Array, t: float, members: Array) -> list[list[float]]:

@@ -19,6 +19,7 @@ from .._basics.run_checks import GRID_NOISE
 from .._basics.work import Stats
 from .._problem.problem import Problem
 from .._setup.setup import Setup
+from .._stepping.minimizer import Minimizer
 from ..integrators._base import Method
 from .checkpoint import CheckpointRecord
 from .driver import Origin, Run
@@ -43,10 +44,11 @@ def launch(
     inflation_std: Any = None,
     multipliers: Any = "member",
     executor: Executor | None = None,
+    failed: Any = "stop",
     on_failure: Any = "raise",
     **options: Any,
 ) -> Solution:
-    """Check the arguments of `solve` or `iterate`, and run. `options` are those of `Settings.checked`."""
+    """Check the arguments of `solve`, `iterate` or `minimize`, and run. `options` are those of `Settings.checked`."""
     started, raises = time.perf_counter(), raises_on_failure(on_failure)
     with running(problem, ensemble):
         flow = {
@@ -54,6 +56,8 @@ def launch(
             "inflation_std": inflation_std,
             "multipliers": multipliers,
             "executor": executor,
+            "failed": failed,
+            "search": isinstance(method, Minimizer),
         }
         setup = Setup(problem, ensemble, **flow)
         settings = Settings.checked(setup, method, t_final, **options)
@@ -100,16 +104,16 @@ def _run(setup: Setup, settings: Settings, started: float, earlier: Stats | None
     options, checkpoint, events = settings.describe(setup), settings.checkpoint, settings.rules.events
     saved = None if checkpoint is None else checkpoint.read(setup, options, events)
     if saved is not None:
-        kept = _reusable_outputs(saved, settings)
+        kept = reusable_outputs(saved, settings)
         if _is_complete(saved, settings):
             return saved
-    flow, resting = starting_flow(setup, settings.asked[1].rtol)
-    parts = flow, options, settings.stepper, started, earlier
+    stepper, rtol = settings.stepper, settings.asked[1].rtol
+    flow, resting = (setup.flow(), None) if stepper.merges else starting_flow(setup, rtol, stepper.adaptive)
+    parts = flow, options, stepper, started, earlier
     record = Record(*parts) if checkpoint is None else CheckpointRecord(*parts, digests(setup), events)
     if checkpoint is None or saved is None or saved.status == "immobile" or resting is not None:
-        return Run(
-            flow, settings, record, Origin(0.0, flow.first, None if resting is None else resting.multipliers, resting)
-        ).execute()
+        first = Origin(0.0, flow.first, None if resting is None else resting.multipliers, resting)
+        return Run(flow, settings, record, first).execute()
     checkpoint.check_start(flow, saved)
     record.resume(saved, kept)
     try:
@@ -126,8 +130,10 @@ def _is_complete(saved: Solution, settings: Settings) -> bool:
     return saved.status in ("discrepancy", "steady", "event")
 
 
-def _reusable_outputs(saved: Solution, settings: Settings) -> np.ndarray:
+def reusable_outputs(saved: Solution, settings: Settings) -> np.ndarray:
     """Return which saved outputs are asked for again. Only the final one, the state itself, may go."""
+    if settings.keep_every is not None:
+        return np.append(np.full(len(saved.t) - 1, True), settings.keeps(len(saved.history.t) - 1))
     assert settings.checkpoint is not None
     end, times = saved.t[-1], settings.t_eval
     if end > settings.t_final * (1 + GRID_NOISE):

@@ -11,6 +11,7 @@ from .._basics.rounding import CLEAR, ROUNDING
 from .._flow.flow import Flow
 from .._problem import interior
 from .._problem.convergence import MOST_UNKNOWNS, linearized, negligible
+from .._problem.naming import named
 from .._problem.tangent import Linearization, Tangent
 from .._space.box import fixed_unknowns
 from .record import Snapshot
@@ -24,7 +25,6 @@ _NO_EFFECT, _UNSEEN = 1e-9, 1e-6
 _DRAWN_IN = 1e-2
 #: A spread within this many errors of zero has one digit at best; below the second, the members are one point.
 _SPREAD_MARGIN, _MERGED = 10.0, 1e-3
-_MOST_NAMED = 4
 WIDEN = "give inflation_std, the distance that each unknown may have to travel, with an inflation such as 0.1"
 
 
@@ -55,7 +55,7 @@ class Outcome:
     def caveats(self, seeks_optimum: bool, at_rest: bool) -> list[str]:
         """Return sentences on why the estimate may not be the answer."""
         if self.converged:
-            idle = f"Nothing depends on {_named(self._idle)} here: it is arbitrary, or on a plateau of the model."
+            idle = f"Nothing depends on {named(self._flow.problem, self._idle)} here: it is arbitrary, or on a plateau of the model."
             return [idle] if self._idle.any() else []
         return [*([self._not_converged(at_rest)] if seeks_optimum else []), *self._missing_directions(seeks_optimum)]
 
@@ -90,13 +90,13 @@ class Outcome:
             return []
         fixed = ~flow.span.varies & ~bound
         cure = "add members" if rank == count - 1 else "give the members a spread in each"
-        example = f" There is none in {_named(fixed)}." if fixed.any() and rank < count - 1 else ""
+        example = f" There is none in {named(flow.problem, fixed)}." if fixed.any() and rank < count - 1 else ""
         return [f"They moved only within their span, which lacks {lacking} direction(s): {cure}, or {WIDEN}.{example}"]
 
     def _coordinates(self, moves: Array) -> Array | None:
         """Return the coordinates of moves (n, d), or None if one leaves the span."""
         frame = self._flow.span.frame
-        x = moves @ self._flow.span.dual_basis()
+        x = moves @ self._flow.span.dual
         outside, whole = (np.linalg.norm(part / frame.spread, axis=1) for part in (x @ frame.basis - moves, moves))
         return x if (outside <= _WITHIN * whole).all() else None
 
@@ -160,20 +160,11 @@ class Outcome:
         return Linearization(fit.residuals[self._best], slopes[self._best % len(slopes)], varying)
 
 
-def lost_spread(
-    members: Array, error: Array, varies: np.ndarray, converged: bool, at_rest: bool
-) -> tuple[list[str], str]:
+def lost_spread(flow: Flow, members: Array, error: Array, converged: bool, at_rest: bool) -> tuple[list[str], str]:
     """Return a warning if an unknown's spread has fallen to its error; or, where that was the aim, a plain remark."""
-    spread = members.std(axis=0)
+    spread, varies = members.std(axis=0), flow.span.varies
     lost = varies & (spread < _SPREAD_MARGIN * error)
     if not lost.any():
         return [], ""
-    text = f"The spread of {_named(lost)} has fallen to the error of the run, so it is not accurate."
+    text = f"The spread of {named(flow.problem, lost)} has fallen to the error of the run, so it is not accurate."
     return ([], text) if converged and (at_rest or (spread <= _MERGED * error)[varies].all()) else ([text], "")
-
-
-def _named(unknowns: np.ndarray) -> str:
-    names = [f"u[{i}]" for i in np.flatnonzero(unknowns)]
-    return ", ".join(names[:_MOST_NAMED]) + (
-        f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    )

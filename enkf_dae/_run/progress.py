@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .._basics.rounding import TINY
+from .._basics.run_checks import NEVER
 from .._flow.clock import Clock
 
 
@@ -18,7 +19,8 @@ def progress_bar(shown: bool, tau: float, t_final: float) -> Iterator[Callable[[
     from tqdm.auto import tqdm
 
     clock = Clock(tau)
-    with tqdm(total=1.0, miniters=0, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}") as bar:
+    layout = "{percentage:3.0f}%|{bar}| " * (t_final < NEVER) + "{elapsed}{postfix}"
+    with tqdm(total=1.0, miniters=0, bar_format=layout) as bar:
 
         def advance(t: float, misfit: float) -> None:
             bar.set_postfix_str(f"t={t:.3g}, misfit={misfit:.3g}", refresh=False)

@@ -127,6 +127,7 @@ class Record:
             for i in np.flatnonzero(kept).tolist()
         ]
         self._earlier, self.lasting = saved.stats, notes_of(saved).lasting
+        self._stepper.memory = dict(notes_of(saved).memory)
         self._options |= {name: value for name, value in saved.options.items() if "local_" in name}
         if self.path is not None and (path := path_of(saved)) is not None:
             self.path.resume(path)
@@ -206,6 +207,5 @@ class Record:
 
     def _prediction(self, point: Point, members: Array) -> Prediction:
         outputs = point.fit.outputs_of(members)
-        return Prediction(
-            self._flow.problem.data.copy(), outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
-        )
+        extent = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
+        return Prediction(self._flow.problem.data.copy(), *extent, self._flow.model.noise.std.copy())

@@ -36,6 +36,8 @@ class Settings:
     checkpoint: Checkpoint | None
     progress: bool
     verify: bool
+    #: For a method that chooses its own times, keep the state after every such step.
+    keep_every: int | None
     refinement: float = 1.0
 
     @classmethod
@@ -54,6 +56,7 @@ class Settings:
         checkpoint: Any = None,
         progress: Any = False,
         verify: Any = False,
+        keep_every: int | None = None,
     ) -> Settings:
         stepper, shape = stepper_for(method), setup.start.members.shape
         request = stepper.tolerance(rtol, atol, shape[1])
@@ -75,7 +78,11 @@ class Settings:
             None if checkpoint is None else Checkpoint(checkpoint),
             checks.flag(progress, "progress"),
             checks.flag(verify, "verify"),
+            keep_every,
         )
+
+    def keeps(self, taken: int) -> bool:
+        return self.keep_every is not None and taken % self.keep_every == 0
 
     def refined(self, refinement: float, **changes: Any) -> Settings:
         """Return the settings of one of the runs of a verification."""
@@ -98,6 +105,9 @@ class Settings:
             "multipliers": setup.closure.name,
             "dense_output": self.dense_output,
             "discrepancy": rules.level,
+            "weighted_discrepancy": rules.weighted,
+            "keep_every": self.keep_every,
+            "failed": "resample" if setup.model.forgives else "stop",
             "steady_state": rules.steady,
             "events": [event.direction for event in rules.events],
             "budget_evaluations": rules.evaluations if np.isfinite(rules.evaluations) else None,

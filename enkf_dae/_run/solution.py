@@ -19,6 +19,7 @@ from .._problem.optimality import kkt_residuals
 from .._problem.problem import Problem
 from .._space.box import Box
 from .._space.frame import typical_spread
+from .._updates.conclusion import Posterior
 from . import archive
 from .dense import DensePath
 
@@ -86,12 +87,15 @@ class Prediction:
     ----------
     data, mean, low, high : (K,) array
         The observations, and the mean, least and greatest of ``G(u_j)`` over the members.
+    noise_std : (K,) array
+        The standard deviation of each datum. It is None in a file that does not record it.
     """
 
     data: Array
     mean: Array
     low: Array
     high: Array
+    noise_std: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,8 @@ class Notes:
         Whether a curved constraint was taken as flat.
     uncertainty : float
         The relative error that rounding leaves in the last multipliers.
+    memory : dict
+        What the method needs to go on.
     """
 
     loud: list[str] = field(default_factory=list)
@@ -115,6 +121,7 @@ class Notes:
     unseen: list[float] | None = None
     flattened: bool = False
     uncertainty: float = 0.0
+    memory: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -150,7 +157,7 @@ class Solution:
     status : str
         ``finished``, ``discrepancy``, ``steady``, ``event``, ``budget``, ``callback`` or ``immobile`` on success.
         Otherwise ``degenerate``, ``inaccurate``, ``bad_value``, ``step_failed``, ``step_limit``,
-        ``exception``, ``interrupted``, or ``running`` in a checkpoint.
+        ``too_many_failures``, ``exception``, ``interrupted``, or ``running`` in a checkpoint.
     message : str
         The status in words, with a remedy for a failure.
     stats : Stats
@@ -186,6 +193,7 @@ class Solution:
     bound_multiplier_error: Array | None = None
     _bounds: Box | None = None
     _estimate: Array | None = None
+    _posterior: Posterior | None = None
     _notes: Notes = field(default_factory=Notes)
     _identity: dict[str, Any] = field(default_factory=dict)
     _path: DensePath | None = None
@@ -211,6 +219,38 @@ class Solution:
             return self._estimate
         members = self.ensemble[-1]
         return members[np.argmin((((members - self.mean[-1]) / typical_spread(members)) ** 2).sum(axis=1))]
+
+    @property
+    def standard_errors(self) -> Array | None:
+        """From a `minimize` that ended by itself, those (d,) of `estimate` for the stated noise; else None.
+
+        They hold the active constraints fixed, so one is zero for an unknown on its bound. It is infinite for an
+        unknown that the data do not determine.
+        """
+        if self._posterior is None:
+            return None
+        return np.where(self._posterior.undetermined, np.inf, np.linalg.norm(self._posterior.factor, axis=0))
+
+    @property
+    def parameter_covariance(self) -> Array | None:
+        """The covariance (d, d) behind `standard_errors`. That of an undetermined unknown with another is NaN."""
+        if self._posterior is None:
+            return None
+        factor, unknown = self._posterior[:2]
+        require_memory(2.0 * len(unknown) ** 2, "The d×d covariance", "Use standard_errors.")
+        covariance = np.where(unknown | unknown[:, None], np.nan, factor.T @ factor)
+        covariance[unknown, unknown] = np.inf
+        return covariance
+
+    @property
+    def chi_square(self) -> float | None:
+        """With `standard_errors`: the sum of the squared, whitened residuals, those of a prior included."""
+        return None if self._posterior is None else self._posterior.chi_square
+
+    @property
+    def degrees_of_freedom(self) -> int | None:
+        """The number of those residuals, less that of the directions that were fitted."""
+        return None if self._posterior is None else self._posterior.degrees_of_freedom
 
     @property
     def mean(self) -> Array:
@@ -294,6 +334,9 @@ class Solution:
 
         The file is replaced atomically, so a crash leaves either the old one or the new one.
         """
+        archive.write(path, *self._entries())
+
+    def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header = {name: getattr(self, name) for name in _TEXTS} | {
             "stats": asdict(self.stats),
             "identity": self._identity,
@@ -304,12 +347,13 @@ class Solution:
         optional |= {name: getattr(self, name) for name in _INEQUALITY_ARRAYS if self.inequality_multipliers.size}
         if self._bounds is not None:
             optional |= {"bounds": np.array(self._bounds)} | {name: getattr(self, name) for name in _BOUND_ARRAYS}
-        arrays |= {name: value for name, value in optional.items() if value is not None}
+        if self._posterior is not None:
+            optional |= {f"posterior_{name}": np.array(v, float) for name, v in self._posterior._asdict().items()}
         for prefix, group in (("history", self.history), ("prediction", self.prediction), ("dense", self._path)):
             arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
         for name in () if has_pushes(self) else INEQUALITY_HISTORY:
             del arrays[f"history_{name}"]
-        archive.write(path, header, arrays)
+        return header, {name: value for name, value in (arrays | optional).items() if value is not None}
 
     def __repr__(self) -> str:
         count, members, dimension = self.ensemble.shape
@@ -333,8 +377,15 @@ def load(path: str | os.PathLike[str]) -> Solution:
     ValueError
         If the file is truncated, damaged, not a saved solution, or from a newer release.
     """
-    header, arrays = archive.read(path)
+    return from_entries(*archive.read(path))
 
+
+def entries_of(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays of its file."""
+    return solution._entries()
+
+
+def from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     def group(prefix: str, kind: Any) -> Any:
         return kind(**{entry.name: arrays.get(f"{prefix}_{entry.name}") for entry in fields(kind)})
 
@@ -352,10 +403,16 @@ def load(path: str | os.PathLike[str]) -> Solution:
         **{name: arrays[name] for name in (*_INEQUALITY_ARRAYS, *_BOUND_ARRAYS) if name in arrays},
         _bounds=Box(*arrays["bounds"]) if "bounds" in arrays else None,
         _estimate=arrays.get("estimate"),
+        _posterior=_read_posterior(arrays) if "posterior_factor" in arrays else None,
         _notes=Notes(**{name: value for name, value in header["notes"].items() if name in vars(Notes())}),
         _identity=header["identity"],
         _path=group("dense", DensePath) if "dense_t" in arrays else None,
     )
+
+
+def _read_posterior(arrays: dict[str, Any]) -> Posterior:
+    factor, undetermined, chi_square, freedom = (arrays[f"posterior_{name}"] for name in Posterior._fields)
+    return Posterior(factor, undetermined > 0, float(chi_square), int(freedom))
 
 
 def identity_of(solution: Solution) -> dict[str, Any]:

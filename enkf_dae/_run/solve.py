@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._basics import checks
+from .._basics.run_checks import NEVER
 from .._problem.problem import Problem
-from .._stepping.kalman import KalmanFilter
+from .._stepping.kalman import ADAPTIVE, KalmanFilter
 from .._stepping.registry import as_method
 from ..integrators._base import Method
 from .launch import launch
@@ -142,9 +143,10 @@ def iterate(
     problem: Problem,
     ensemble: ArrayLike,
     steps: int,
-    dt: float = 1.0,
+    dt: float | str = 1.0,
     *,
     keep_every: int = 1,
+    failed: str = "stop",
     stop: Rule | Sequence[Rule] | None = None,
     callback: Callable[[StepInfo], Any] | None = None,
     executor: Executor | None = None,
@@ -164,13 +166,19 @@ def iterate(
     problem, ensemble
         As in `solve`.
     steps : int
-        The number of updates.
-    dt : float, optional
+        The number of updates, or the most for ``dt="adaptive"``.
+    dt : float or "adaptive", optional
         Each update divides the noise covariance by `dt`, and reports its multipliers divided by `dt`.
         As it falls, the iterates converge to `solve`'s flow at ``t = n * dt`` with first order; but with
-        inequalities to the projected flow, as those of `IMEX` do.
+        inequalities to the projected flow, as those of `IMEX` do. "adaptive" takes long updates that bring the misfit
+        down to the noise in few model runs. It stops at ``Discrepancy()`` unless `stop` has a level, and when the
+        misfit no longer falls.
     keep_every : int, optional
         Keep every such iterate, and the last.
+    failed : {"stop", "resample"}, optional
+        What a member does on which the model raises, or returns NaN. With "resample" the others are updated without
+        it, and it is drawn afresh from their Gaussian; until then a copy of another stands in for it.
+        ``stats.failed_runs`` counts them. If over 70% fail, the status is ``too_many_failures``.
     stop, callback, executor, checkpoint, progress, on_failure : optional
         As in `solve`. A rule acts after a whole update.
 
@@ -179,20 +187,35 @@ def iterate(
     Solution
         Its multipliers at t = 0 are those of the continuous flow.
     """
-    count, stride = checks.integer(steps, "steps"), checks.integer(keep_every, "keep_every")
-    method = KalmanFilter(dt=checks.number(dt, "dt"), max_steps=count)
-    shape = checks.members(ensemble, "ensemble", getattr(problem, "dimension", None)).shape
-    require_output_memory(count // stride + 1, shape, "Raise keep_every.")
+    method, t_final, options = filter_plan(problem, ensemble, steps, dt, keep_every, stop)
     return launch(
         problem,
         ensemble,
         method,
-        count * method.dt,
-        t_eval=np.arange(0, count + 1, stride) * method.dt,
-        stop=stop,
+        t_final,
+        failed=failed,
         callback=callback,
         executor=executor,
         checkpoint=checkpoint,
         progress=progress,
         on_failure=on_failure,
+        **options,
     )
+
+
+def filter_plan(
+    problem: Any, ensemble: Any, steps: Any, dt: Any, keep_every: Any, stop: Any
+) -> tuple[KalmanFilter, float, dict[str, Any]]:
+    """Return the method, the final time and the settings that the arguments of `iterate` stand for."""
+    count, stride = checks.integer(steps, "steps"), checks.integer(keep_every, "keep_every")
+    size = (
+        checks.choice(dt, "dt, unless it is a number,", [ADAPTIVE]) if isinstance(dt, str) else checks.number(dt, "dt")
+    )
+    shape = checks.members(ensemble, "ensemble", getattr(problem, "dimension", None)).shape
+    require_output_memory(count // stride + 1, shape, "Raise keep_every.")
+    method = KalmanFilter(dt=size, max_steps=count)
+    if not isinstance(size, str):
+        return method, count * size, {"t_eval": np.arange(0, count + 1, stride) * size, "stop": stop}
+    rules = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
+    rules += [] if any(isinstance(rule, Discrepancy) for rule in rules) else [Discrepancy()]
+    return method, NEVER, {"keep_every": stride, "stop": rules}

@@ -17,17 +17,18 @@ _LARGEST_REST = 0.1
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """Stop when the mean over members of ``‖G(u_j) - y‖²`` falls to `level`.
+    """Stop when the mean over members of ``‖G(u_j) - y‖²`` falls to the level of the noise.
 
-    The misfit is not weighted: for K data with noise σ, the usual level is about ``K σ²``. The first
-    crossing is located within its step, even if the misfit rises again there.
-    The status is ``discrepancy``.
+    Without a `level`, the misfit is weighted by the inverse noise covariance, and must fall to the number of data, K.
+    With one it is not weighted: for noise σ, the usual level is about ``K σ²``. The first crossing is located within
+    its step, even if the misfit rises again there. The status is ``discrepancy``.
     """
 
-    level: float
+    level: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "level", checks.number(self.level, "Discrepancy's level"))
+        if self.level is not None:
+            object.__setattr__(self, "level", checks.number(self.level, "Discrepancy's level"))
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,7 @@ class Rules:
     """The stopping rules of a run. Where several of one kind are given, the first to act counts."""
 
     level: float | None
+    weighted: bool
     steady: float | None
     events: tuple[Event, ...]
     evaluations: float
@@ -147,7 +149,8 @@ class Rules:
                 )
         budgets = [rule for rule in rules if isinstance(rule, Budget)]
         return cls(
-            max((rule.level for rule in rules if isinstance(rule, Discrepancy)), default=None),
+            max((rule.level for rule in rules if isinstance(rule, Discrepancy) and rule.level), default=None),
+            Discrepancy() in rules,
             max((rule.tol for rule in rules if isinstance(rule, SteadyState)), default=None),
             tuple(rule for rule in rules if isinstance(rule, Event)),
             min((budget.forward_evaluations or np.inf for budget in budgets), default=np.inf),

@@ -7,17 +7,21 @@ import numpy as np
 from .._basics.algebra import triangle
 from .._basics.checks import Array
 from .._basics.rounding import EPS
-from .._flow.data import LinearData
-from .._problem.constraints import QuadraticEquality
+from .._flow.data import Factors, LinearData
+from .._problem.constraints import Linear, QuadraticEquality
 from .._problem.model import Model
+from .._problem.problem import Problem
 from .._problem.rows import QuadraticRow
-from .._space.frame import Frame
+from .._space.box import fixed_unknowns
+from .._space.frame import Frame, typical_spread
 from .._space.span import Span
 
 #: Below this rank a matrix product costs too little to give up uncorrelated coordinates for.
 _WORTHWHILE_RANK = 32
 #: The most that the change of axes may stretch one direction against another.
 _LARGEST_STRETCH = 1e4
+#: A search measures each unknown in no less than this share of its size, however narrow the start.
+_LEAST_UNIT = 1e-8
 
 
 def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:
@@ -38,12 +42,31 @@ def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:
     # A gain made of rounding errors, times a large residual, would push members along the null space.
     gains[gains <= rank * EPS * gains[0]] = 0.0
     units = np.ones(rank) if spherical is None else (spherical.x0 @ rotation).std(axis=0)
-    unweighted = None
-    if model.prior is not None or not model.noise.is_uniform:
-        unweighted = triangle(raw)
-        unweighted[:rank] = rotation.T @ unweighted[:rank] * units[:, None]
-    data = LinearData(model, gains * units, right @ compact[rank, :rank], compact[rank, rank] ** 2, unweighted)
+
+    def factor(rows: Array) -> Array:
+        compressed = triangle(rows)
+        return np.vstack([rotation.T @ compressed[:rank] * units[:, None], compressed[rank]])
+
+    plain = model.prior is None
+    factors = Factors(
+        None if plain and model.noise.is_uniform else factor(raw), None if plain else factor(model.noise(raw))
+    )
+    data = LinearData(model, gains * units, right @ compact[rank, :rank], compact[rank, rank] ** 2, factors)
     return (spherical or span).transformed(rotation / units, (rotation * units).T), data
+
+
+def search_space(problem: Problem, u: Array, span: Span) -> Span:
+    """Return all the directions that the linear equalities leave, if the members could span them; or else `span`."""
+    fixed, planes = (
+        fixed_unknowns(problem.bounds, u.shape[1]),
+        [c for c in problem.constraints if isinstance(c, Linear)],
+    )
+    if len(u) > (~fixed).sum() - sum(len(plane.b) for plane in planes):
+        whole = Span.whole(u, np.maximum(typical_spread(u), _LEAST_UNIT * np.abs(u).max(axis=0)), fixed)
+        if planes:
+            whole = whole.within(np.vstack([whole.frame.pull(plane.A) for plane in planes]))
+        span = whole if 0 < whole.frame.rank < len(u) else span
+    return span.aligned()
 
 
 def prior_rows(model: Model, frame: Frame) -> Array:

@@ -17,14 +17,15 @@ from .._flow.data import CallableData, Data
 from .._flow.flow import Flow
 from .._problem.active import ActiveRows
 from .._problem.closure import Frozen, closure_of
-from .._problem.derivative_checks import check_derivatives
+from .._problem.derivative_checks import check_constraint_derivatives, check_forward_jac
 from .._problem.model import CallableModel, Model, bind_model
+from .._problem.model_noise import model_noise
 from .._problem.problem import Problem, has_inequalities, require_equalities
 from .._problem.region import Region
 from .._problem.start import allowed_move, checked_start
 from .._space.box import fixed_unknowns
 from .._space.span import Span
-from .basis import diagonalize, prior_rows
+from .basis import diagonalize, prior_rows, search_space
 
 #: The ensemble-sized arrays that IDA, its Krylov space and the flow hold at once.
 _WORK_ARRAYS = 60.0
@@ -39,12 +40,16 @@ class Setup:
 
     Parameters
     ----------
-    inflation, inflation_std, multipliers, executor
-        As in `solve`.
+    inflation, inflation_std, multipliers, executor, failed
+        As in `solve` and `iterate`.
     whole_space : bool
         Carry coordinates outside the span too, for perturbations that leave it.
     step_share : float
         A factor on the steps of differences, so that two runs do not share their errors.
+    model : Model, optional
+        In the place of the problem's own.
+    search : bool
+        Choose the space and its axes for `minimize`.
     """
 
     def __init__(
@@ -56,15 +61,18 @@ class Setup:
         inflation_std: Any = None,
         multipliers: Any = "member",
         executor: Executor | None = None,
+        failed: Any = "stop",
         whole_space: bool = False,
         step_share: float = 1.0,
+        model: Model | None = None,
+        search: bool = False,
     ) -> None:
         inflation = checks.number(inflation, "inflation", allow_zero=True)
         self.problem, self.closure = problem, closure_of(multipliers)
         if not self.closure.holds_members:
             require_equalities(problem, f"multipliers={self.closure.name!r}", "Leave multipliers out.")
         self.start = checked_start(problem, ensemble, self.closure.feasible_start)
-        self.model = bind_model(problem, executor)
+        self.model, self._search = model or bind_model(problem, executor, failed, lone=search), search
         u, std = self.start.members, None
         if inflation_std is not None:
             if not inflation:
@@ -77,24 +85,29 @@ class Setup:
             if std is None
             else Span.whole(u, std, fixed_unknowns(problem.bounds, len(std)))
         )
+        span = search_space(problem, u, span) if search else span
         #: Whether the members are identical, and nothing else could move them.
-        self.collapsed = std is None and not span.x0.any()
+        self.collapsed = not (span.is_whole or span.x0.any())
         span = replace(span, frame=replace(span.frame, step_share=step_share, box=problem.bounds))
         span = span.completed() if whole_space else span
         require_memory(_WORK_ARRAYS * span.x0.size, "The integrator's work space", "Use fewer members.")
         self.span, self.data, self.inflation = _reduce(self.model, span, inflation, std)
 
-    def flow(self) -> Flow:
-        """Check the user's functions, and evaluate them at the start."""
+    def flow(self, listen: bool = False) -> Flow:
+        """Check the user's functions, and evaluate them at the start. With `listen`, measure the model's noise."""
         if self.collapsed:
             raise ValueError(
                 "The members of ensemble are identical, to rounding error, so nothing can move. "
                 "Draw them at random around your first guess. If you did, the constraints leave only isolated points."
             )
         try:
-            check_derivatives(self.model, self.start.members, self.span.frame.spread)
-            rows = ActiveRows(self.problem, self.span, self.closure.at_start(self.problem, self.start.members))
-            flow = self._flow(rows, self._feasible_start(rows))
+            if not (self._search or self.model.forgives):
+                check_forward_jac(self.model, self.start.members, self.span.frame.spread)
+            check_constraint_derivatives(self.problem, self.start.members, self.span.frame.spread)
+            if listen and isinstance(self.data, CallableData):
+                self.data.fit_to(model_noise(self.model, self.span.frame.members(self.span.x0)))
+            rows, x0 = self.first_state()
+            flow = self._flow(rows, x0)
         except BadValue as error:
             raise ValueError(
                 f"At the start (t = 0), {error}. Draw the ensemble where the model and the constraints are defined."
@@ -106,6 +119,11 @@ class Setup:
         if rows.closure.frozen == self.closure.frozen:
             return flow
         return self.frozen_flow(rows.report(flow.first.multipliers(), flow.first.x), flow.first.x)
+
+    def first_state(self) -> tuple[ActiveRows, Array]:
+        """Return the rows that need a multiplier, and the coordinates of the start. No model is run."""
+        rows = ActiveRows(self.problem, self.span, self.closure.at_start(self.problem, self.start.members))
+        return rows, self._feasible_start(rows)
 
     def frozen_flow(self, multipliers: Array, x0: Array) -> Flow:
         """Return the flow that carries these multipliers unchanged."""

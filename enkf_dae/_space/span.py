@@ -66,6 +66,19 @@ class Span:
             Frame(origin, np.diag(units)[~fixed], units), ((u - origin) / units)[:, ~fixed].copy(), is_whole=True
         )
 
+    def aligned(self) -> Span:
+        """Return the same span in axes that each move as few unknowns as they can, by one spread."""
+        if self.frame.aligned is None:
+            return self
+        frame, mixing = self.frame.aligned
+        return Span(frame, self.x0 @ mixing, self.is_whole)
+
+    def within(self, normals: Array) -> Span:
+        """Return the part of a whole space that is orthogonal to these normals (m, r)."""
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        axes = linalg.null_space(normals / np.where(lengths > 0, lengths, 1.0))
+        return self.transformed(axes, axes.T)
+
     @classmethod
     def _point(cls, u: Array) -> Span:
         """Return a line through members that are identical, which serves to hold them where they are."""
@@ -90,14 +103,15 @@ class Span:
         x0 = np.pad(self.x0, ((0, 0), (0, len(others))))
         return Span(replace(frame, basis=np.vstack([frame.basis, others])), x0)
 
-    def dual_basis(self) -> Array:
-        """Return the (d, r) matrix that takes displacements of the unknowns to coordinates."""
+    @cached_property
+    def dual(self) -> Array:
+        """The (d, r) matrix that takes displacements of the unknowns to coordinates."""
         q, triangle = np.linalg.qr((self.frame.basis / self.frame.spread).T)
         return linalg.solve_triangular(triangle, q.T).T / self.frame.spread[:, None]
 
     def coordinates(self, u: Array) -> Array:
         """Return the coordinates of members that lie in the span."""
-        return (u - self.frame.origin) @ self.dual_basis()
+        return (u - self.frame.origin) @ self.dual
 
     def error_units(self) -> Array:
         """Return the error in each coordinate that counts as one initial spread.

@@ -4,10 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._basics.errors import BadValue
-from .._updates.schemes import kalman_step
+import numpy as np
+
+from .._basics.errors import BadValue, TooManyFailures
+from .._flow.data import weighted_misfit
+from .._flow.flow import Flow, Point
+from .._updates.schemes import adaptive_dt, resampled_step, survivors_of
 from ..integrators._base import Method, StepFailure
 from .protocol import Leg, Observer, Step, Stepper
+
+ADAPTIVE = "adaptive"
+#: Adaptive updates end once this many in a row have changed the misfit by less than this share.
+_IDLE_UPDATES, _STALLED = 2, 3e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,25 +24,48 @@ class KalmanFilter(Method):
 
     name = "filter"
 
-    dt: float
+    dt: float | str
 
 
 class KalmanStepper(Stepper):
     method: KalmanFilter
+    exact = True
+
+    def reason_to_stop(self, taken: int) -> tuple[str, str] | None:
+        if self.memory.get("idle", 0) >= _IDLE_UPDATES:
+            return "steady", "The misfit has stopped falling"
+        return ("finished", "Made all the updates") if taken >= self.method.max_steps else None
 
     def march(self, leg: Leg, observer: Observer) -> None:
-        dt = self.method.dt
-        count, point = round(leg.t / dt), leg.point
+        flow, t, count, point, dt = leg.flow, leg.t, leg.taken, leg.point, self.method.dt
+        if count and point.sources is None and self.memory.get("sources"):
+            point.sources = np.array(self.memory["sources"])
         while True:
-            root = kalman_step(point, dt)
+            size = adaptive_dt(survivors_of(flow, point), flow.problem.data.size) if isinstance(dt, str) else dt
+            root = resampled_step(flow, point, size, np.random.default_rng(count))
             if root is None:
                 raise StepFailure("no feasible minimum was found for a member's update. Use a smaller dt.")
-            try:
-                leg.flow.stats.residuals += 1
-                point = leg.flow.at(root[0])
-            except BadValue as error:
-                observer.reject(error)
-                raise StepFailure("the update left the model's domain. Use a smaller dt.") from None
+            old, point = point, _evaluated(flow, root[0], observer)
             count += 1
-            if not observer.accept(Step(count * dt, root, point, None)):
+            t = t + size if isinstance(dt, str) else count * dt
+            self.memory["sources"] = None if point.sources is None else point.sources.tolist()
+            if isinstance(dt, str):
+                stalled = abs(weighted_misfit(point.fit) - weighted_misfit(old.fit)) <= _STALLED * weighted_misfit(
+                    old.fit
+                )
+                self.memory["idle"] = self.memory.get("idle", 0) + 1 if stalled else 0
+            multipliers = root[1] if point.sources is None else root[1][point.sources]
+            if not observer.accept(Step(t, (point.x, multipliers), point, None)):
                 return
+
+
+def _evaluated(flow: Flow, x: np.ndarray, observer: Observer) -> Point:
+    try:
+        point = flow.at(x)
+    except TooManyFailures:
+        raise
+    except BadValue as error:
+        observer.reject(error)
+        raise StepFailure("the update left the model's domain. Use a smaller dt.") from None
+    flow.stats.residuals += 1
+    return point

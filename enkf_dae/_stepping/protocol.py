@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .._basics.checks import Array
 from .._basics.errors import BadValue
@@ -14,6 +14,7 @@ from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Forcing
 from .._setup.setup import Setup
+from .._updates.conclusion import Posterior
 from ..integrators._base import Method
 from .tolerance import Request, Schedule
 
@@ -34,6 +35,8 @@ class Leg:
     rtol: float
     atol: Array | float
     forcing: Forcing | None = None
+    #: The steps before it, those of earlier parts of the run included.
+    taken: int = 0
 
     def time(self, clock: Clock, s: float) -> float:
         """Return the time at s, landing on `t_final` exactly."""
@@ -59,6 +62,14 @@ class Step:
     nearby: Point
     interpolate: Callable[[float], State] | None
     clock: Clock = _PLAIN_TIME
+
+
+class Verdict(NamedTuple):
+    """A method's own judgement of its last state."""
+
+    converged: bool
+    caveats: list[str]
+    posterior: Posterior | None = None
 
 
 class Observer(Protocol):
@@ -88,13 +99,20 @@ class Stepper(ABC):
         Whether it integrates the flow's own velocity, and does not solve for feasible states.
     counts_factorizations : bool
         Whether their count is known.
+    exact : bool
+        Whether a step's `nearby` is its very state, so that nothing need be evaluated again.
+    merges : bool
+        Whether all members are one point after the start, so that their covariance means nothing.
+    memory : dict
+        Plain data that a checkpoint keeps for it.
     """
 
     adaptive, projects, controls_drift, can_stall = False, True, False, False
-    follows_flow = False
+    follows_flow = exact = merges = False
 
     def __init__(self, method: Method) -> None:
         self.method, self.counts_factorizations = method, True
+        self.memory: dict[str, Any] = {}
 
     def check(self, setup: Setup) -> None:  # noqa: B027
         """Raise, before any model run, if the method cannot do what is asked."""
@@ -119,6 +137,21 @@ class Stepper(ABC):
     def caveats(self, flow: Flow) -> list[str]:
         """Return sentences on whatever keeps the method from the accuracy that was asked for."""
         return []
+
+    def reason_to_stop(self, taken: int) -> tuple[str, str] | None:
+        """Return a status and a reason if the method has ended by itself, after `taken` steps in all."""
+        return None
+
+    def verdict(self, flow: Flow) -> Verdict | None:
+        """Return None to have the last state judged as an ensemble of the flow."""
+        return None
+
+    def limit_advice(self) -> str:
+        """Say what to do when `max_steps` has run out."""
+        return (
+            "With inflation the flow is stiff: use 'ida'. With a noisy model, loosen rtol. "
+            "Otherwise raise the method's max_steps."
+        )
 
     @abstractmethod
     def march(self, leg: Leg, observer: Observer) -> None:

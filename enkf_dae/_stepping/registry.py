@@ -19,6 +19,7 @@ from ..integrators._sundae import MISSING, is_available
 from .adaptive import AdaptiveStepper
 from .imex import IMEX, IMEXStepper
 from .kalman import KalmanStepper
+from .minimizer import Minimizer, MinimizerStepper
 from .protocol import Stepper
 
 #: Each makes a method from its options.
@@ -60,4 +61,6 @@ def takes_dae(method: Method) -> bool:
 def stepper_for(method: Method) -> Stepper:
     if isinstance(method, Adaptive):
         return AdaptiveStepper(method)
+    if isinstance(method, Minimizer):
+        return MinimizerStepper(method)
     return IMEXStepper(method) if isinstance(method, IMEX) else KalmanStepper(method)

@@ -10,6 +10,8 @@ from .._basics.checks import Array
 from .._basics.run_checks import DEFAULT_RTOL
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
+from .._flow.safe import contact_blur
+from .._problem.model_noise import TO_MINIMIZE, Noise
 from ..integrators._base import BDF_ORDER, Traits
 
 #: Rounding errors would defeat a local tolerance below this, or a scale below this share of the first.
@@ -39,6 +41,10 @@ _CRAWL, _NOISE_CEILING, _RAISE = 1500, 1e-10, 30.0
 #: Where an inequality switches, the velocity has a kink, and a one-step method underrates its error, the more so the
 #: tighter its tolerance. That is then multiplied by this factor, and by this power of rtol over its default.
 _KINK_FACTOR, _KINK_POWER = 0.03, 0.25
+#: A noisy model sets a floor at this multiple of its noise, or of this power of it with differences; up to the third.
+_ABOVE_NOISE, _DIFFERENCED_POWER, _LOOSEST = 30.0, 0.8, 1e-2
+#: A busy run looks for rows that touch after this many steps.
+_TANGENCY_LOOK = 50
 #: A local tolerance within this factor of the wanted one is as good as honoured.
 _NOTICEABLE = 1.2
 
@@ -63,7 +69,7 @@ class Schedule:
         Whether the tolerance was raised because the integrator crawled.
     """
 
-    scale, shortfall, noisy = 1.0, 1.0, False
+    scale, shortfall, noisy, _noise = 1.0, 1.0, False, Noise()
 
     def __init__(self, request: Request) -> None:
         self._request = request
@@ -86,8 +92,10 @@ class Schedule:
             return []
         cause = "noise in the flow made the integrator crawl" if self.noisy else "rounding errors set a floor"
         return [
-            f"rtol = {self._request.rtol:g} could not be honoured: {cause}, so the local tolerance was "
-            f"{self.shortfall:.2g} times looser than it calls for."
+            f"rtol = {self._request.rtol:g} could not be honoured: {self._noise if self._noise.share else cause}, so the "
+            f"local tolerance was {self.shortfall:.2g} times looser than it calls for."
+            + f" {TO_MINIMIZE}"
+            * bool(self._noise.share)
         ]
 
 
@@ -107,7 +115,9 @@ class Calibrated(Schedule):
             watches_drift,
             paced and watches_drift,
         )
-        self._clock, self._floor = Clock(flow.tau), _FLOOR
+        self._clock, self._noise = Clock(flow.tau), flow.data.noise
+        felt = self._noise.share ** (_DIFFERENCED_POWER if flow.data.runs_per_member > 1 else 1.0)
+        self._floor, self.noisy = min(max(_FLOOR, _ABOVE_NOISE * felt), _LOOSEST), felt > 0
         self._wanted = factor * rtol * min(rtol / DEFAULT_RTOL, 1.0) ** power
         self._units = flow.span.error_units()
         variances = np.ones(len(self._units)) if flow.span.is_whole else flow.first.covariance.plain.diagonal()
@@ -144,6 +154,8 @@ class Calibrated(Schedule):
         if self._paced and self._traits.implicit and taken > _CRAWL and local < _NOISE_CEILING:
             self._floor, self._mark, self.noisy = _RAISE * local, (now, steps), True
             return True
+        if self._paced and taken > 0 and taken % _TANGENCY_LOOK == 0 and self._raised_for_tangency(point):
+            return True
         if now > self._looked_at + _LOOK:
             self._looked_at = now
             self._needed = min(self._needed, self._tightest_unknown(point))
@@ -162,6 +174,14 @@ class Calibrated(Schedule):
             return self._scale_at(point) * _RESTART <= self.scale
         self.scale /= _RESTART
         self._extra /= _RESTART
+        return True
+
+    def _raised_for_tangency(self, point: Point) -> bool:
+        """Raise the floor where active rows are almost parallel, so that rounding decides how they part."""
+        blur = min(contact_blur(point), self._request.rtol)
+        if blur <= self._local():
+            return False
+        self._floor, self.noisy = _RESTART * blur, True
         return True
 
     def _local(self) -> float:

@@ -9,12 +9,16 @@ import numpy as np
 
 from .._basics.algebra import upper_factor
 from .._basics.checks import Array
-from .._basics.rounding import EPS
-from .._flow.flow import Point
+from .._basics.rounding import EPS, SINGLE_PRECISION
+from .._flow.data import weighted_misfit
+from .._flow.flow import Flow, Point
 from .nearest import Root, continuous_root, nearest_feasible, nearest_inside
 
 #: At this relative move, the impulse's rounding error equals the difference between its multiplier and the flow's.
 _SHORTEST_MOVE = np.sqrt(EPS)
+#: An adaptive update leaves between these shares of the misfit that it could remove, and aims at this share of the
+#: level. It is chosen from this many steps.
+_LEFT, _MOST_LEFT, _UNDERSHOOT, _CANDIDATES = 0.05, 0.7, 0.8, 400
 
 
 def imex_step(point: Point, dt: float) -> Root | None:
@@ -47,3 +51,51 @@ def _completed(point: Point, target: Array, factor: Array, root: Root | None, dt
         return None
     resolved = dt * np.abs(point.drive).max() > _SHORTEST_MOVE * (1 + np.abs(point.x).max())
     return root[0], root[1] / dt if resolved or point.region is not None else point.multipliers()
+
+
+def resampled_step(flow: Flow, point: Point, dt: float, rng: np.random.Generator) -> Root | None:
+    """Update the members that worked. Draw the others from the Gaussian of those, and make them feasible."""
+    if point.sources is None:
+        return kalman_step(point, dt)
+    works, survivors = point.sources == np.arange(len(point.x)), survivors_of(flow, point)
+    root = kalman_step(survivors, dt)
+    if root is None:
+        return None
+    x, multipliers = (part[(works.cumsum() - 1)[point.sources]] for part in root)
+    mean, count = root[0].mean(axis=0), len(root[0])
+    _, sizes, axes = np.linalg.svd((root[0] - mean) / np.sqrt(count))
+    # Too few survivors would lose directions for good, so those get the least spread of the others.
+    sizes = np.pad(sizes[: count - 1], (0, max(len(axes) - count + 1, 0)), "edge")
+    factor = sizes[:, None] * axes
+    drawn = mean + rng.standard_normal(x[~works].shape) @ factor
+    found = nearest_feasible(point.rows, x[~works], drawn, factor)
+    if point.region is not None:
+        found = nearest_inside(point.region, x[~works], drawn, factor, found)
+    if found is not None:
+        x[~works] = found[0]
+    return x, multipliers
+
+
+def survivors_of(flow: Flow, point: Point) -> Point:
+    """Return the state without the members that only stand in for failed ones."""
+    if point.sources is None:
+        return point
+    works = point.sources == np.arange(len(point.x))
+    return flow.at(point.x[works], point.fit.outputs_of(point.x, works))
+
+
+def adaptive_dt(point: Point, level: float) -> float:
+    """Return the dt at which a linear model's weighted misfit would lose most of what the update can remove.
+
+    It aims no lower than a little below `level`, so as not to fit the noise.
+    """
+    residuals = point.fit.residuals
+    _, gains, right = np.linalg.svd((residuals - residuals.mean(axis=0)) / np.sqrt(len(residuals)), full_matrices=False)
+    useful = gains > SINGLE_PRECISION * gains[0]
+    if not useful.any():
+        return 1.0
+    rates, parts = gains[useful] ** 2, np.square(residuals @ right[useful].T).mean(axis=0)
+    total, surplus = parts.sum(), weighted_misfit(point.fit) - _UNDERSHOOT * level
+    aim = np.clip(total - surplus, _LEFT * total, _MOST_LEFT * total)
+    steps = np.geomspace(1e-2 / rates[0], 1e2 / rates[-1], _CANDIDATES)
+    return float(steps[np.argmax((parts / (1 + steps[:, None] * rates) ** 2).sum(axis=1) <= aim)])

@@ -1,0 +1,34 @@
+"""Find out whether a constraint is less accurate than double precision."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._basics.checks import Array
+from .._basics.rounding import ACCUMULATED, EPS
+from .._space.frame import Frame, typical_spread
+from .._space.roughness import SHORT, digits_of, roughness, size_of_terms
+from .constraints import Group
+from .rows import CallableRows, Stack
+
+
+def imprecise_constraint(groups: tuple[Group, ...], u: Array) -> str:
+    """Return a sentence on a constraint that is noisy between the first two members, if there is one."""
+    ends = np.array([u[0], u[1] if len(u) > 1 and (u[0] != u[1]).any() else u[0] + SHORT * typical_spread(u)])
+    # This serves to explain another fault, which may strike here too.
+    with suppress(Exception), np.errstate(all="ignore"):
+        for group in groups:
+            for rows in Stack.of(group, Frame.scaling(np.ones(u.shape[1])), ends[0]).blocks:
+                if isinstance(rows, CallableRows) and (share := _share(rows, ends)) > ACCUMULATED * EPS:
+                    return f" But {rows.name} has {digits_of(share)}. Compute it in double precision."
+    return ""
+
+
+def _share(rows: CallableRows, ends: Array) -> float:
+    def values_at(places: Array) -> Array:
+        return rows.values(ends[0] + places[:, None] * (ends[1] - ends[0]))
+
+    size = size_of_terms(values_at, ends) + float(np.linalg.norm(values_at(np.array([-1.0, 2.0]))))
+    return roughness(values_at, SHORT, 1.0, EPS * size).size / size
