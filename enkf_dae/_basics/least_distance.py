@@ -18,7 +18,7 @@ from .normals import Normals, Selection
 from .rounding import EPS, TINY
 
 #: The trials of a guess. Each drops the rows that pull, and adds the worst of those that fail.
-_TRIALS = 6
+_TRIALS, _REFINEMENTS = 6, 2
 #: A loop over the members is faster from this many rows each, if the Gram matrix of all rows has no more than this
 #: many entries for each row that is held.
 _MANY, _GRAM_REUSE = 12, 500
@@ -83,12 +83,20 @@ def _try(
 ) -> tuple[Array, Array, np.ndarray, np.ndarray]:
     """Hold the guessed rows as equalities. Return w, the multipliers, whether they are right, and a better guess."""
     many = guess.sum() > _MANY * len(guess) and guess.shape[1] ** 2 < guess.sum() * _GRAM_REUSE
-    multipliers = (_one_by_one if many else _all_at_once)(normals, excess, guess)
+    solver = _one_by_one if many else _all_at_once
+    multipliers = solver(normals, excess, guess)
     w = -normals.combine(multipliers)
+    after = excess + normals.along(w)
+    # The Gram matrix of rows that are almost parallel loses digits, which refinement wins back.
+    for _ in range(_REFINEMENTS):
+        if many or not (guess & (np.abs(after) > noise + _HOLDS * np.abs(excess))).any():
+            break
+        change = solver(normals, after, guess)
+        multipliers, w = multipliers + change, w - normals.combine(change)
+        after = excess + normals.along(w)
     size = np.sqrt(np.vecdot(w, w))
     cancelled = np.minimum(np.vecdot(np.abs(multipliers), lengths), _MOST_CANCELLED * size)
     allowed = noise + _HOLDS * np.abs(excess) + lengths * (_HOLDS * size + _LOOSER * EPS * cancelled)[:, None]
-    after = excess + normals.along(w)
     beyond = (np.where(guess, np.abs(after), after) - allowed) / lengths
     pulling = multipliers < 0
     pulling[:, :equalities] = False

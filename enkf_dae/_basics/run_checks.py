@@ -19,6 +19,8 @@ SCIPY_RTOL = 3e-14
 GRID_NOISE, _SINGLE_GRID_NOISE = 1e-13, 1e-6
 #: The final time of a method that ends by itself.
 NEVER = 1e300
+#: What a run may do about a member on which the model fails.
+ON_FAILED_RUN = ("stop", "resample")
 
 
 def checked_rtol(value: Any, name: str = "rtol") -> float:

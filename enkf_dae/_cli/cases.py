@@ -103,7 +103,7 @@ def _from_file(source: str, given: dict[str, Any], t_final: float) -> Case:
     content = read_problem(source, **given)
     protect(content.inputs)
     options = dict(content.plan.options)
-    if "steps" in options:
+    if "steps" in options and options.get("dt") != "adaptive":
         t_final = options.pop("steps") * options.pop("dt", 1.0)
     case = Case(
         source, content.problem, content.ensemble, options.pop("t_final", t_final), options.pop("inflation", 0.0)

@@ -48,6 +48,9 @@ mean = [1.0, 0.5, 0.5]
 std = [0.2, 0.2, 0.1]                # or cov, a matrix
 seed = 0
 
+"""
+
+_SOLVE = """\
 [solve]
 t_final = 1e6
 inflation = 0.1                      # 0 gives the plain flow, which converges slowly
@@ -62,6 +65,18 @@ inflation = 0.1                      # 0 gives the plain flow, which converges s
 steady_state = 1e-6                  # the members have come to rest
 # discrepancy = 0.0052               # the misfit has fallen to this: 13 data times noise_std^2
 # forward_evaluations = 100000
+# seconds = 3600
+"""
+
+_MINIMIZE = """\
+# The optimum and its standard errors, in few runs of the model.
+[minimize]
+# tol = 1e-8
+# failed = "resample"                # carry on when the model raises, or returns NaN
+# checkpoint = "checkpoint.npz"      # save the run as it goes, and resume from there
+
+[stop]
+# forward_evaluations = 1000
 # seconds = 3600
 """
 
@@ -88,14 +103,16 @@ def jacobian(u):
 
 @click.command(cls=Command)
 @click.argument("path", metavar="[FOLDER]", type=click.Path(path_type=Path), default=".")
-def init(path: Path) -> None:
+@click.option("--minimize", is_flag=True, help="Find the optimum with standard errors, and do not follow the flow.")
+def init(path: Path, minimize: bool) -> None:
     """Write a commented example that runs: problem.toml, model.py and data.csv.
 
     They go in FOLDER, by default the current one. A name that ends in .toml names the problem file
     instead. No file is ever overwritten.
     """
     problem = path if path.suffix.lower() == ".toml" else path / "problem.toml"
-    files = {problem: _PROBLEM, problem.with_name("model.py"): _MODEL, problem.with_name("data.csv"): _data()}
+    keys = _PROBLEM + (_MINIMIZE if minimize else _SOLVE)
+    files = {problem: keys, problem.with_name("model.py"): _MODEL, problem.with_name("data.csv"): _data()}
     for file in filter(os.path.lexists, files):
         raise FileExistsError(f"{file} exists, so nothing was written. Name another folder: enkf-dae init FOLDER")
     problem.parent.mkdir(parents=True, exist_ok=True)

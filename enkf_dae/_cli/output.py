@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ..studies import Report
 
 #: The figures that `Folder.solution_figures` writes.
-FIGURES = ("estimate", "history")
+FIGURES = ("estimate", "history", "fit")
 #: A long vector is shown by this many entries at each end.
 _EDGE = 3
 _INPUTS, _FORMATS, _DPI = "enkf_dae.inputs", "enkf_dae.formats", "enkf_dae.dpi"
@@ -127,6 +127,8 @@ class Folder:
             "estimate": plots.estimate(solution, truth=truth, grid=grid),
             "history": plots.history(solution, truth=truth),
         }
+        if solution.standard_errors is not None:
+            figures["fit"] = plots.fit(solution)
         for name, figure in figures.items():
             if not solution.success:
                 figure.suptitle(f"Unfinished run: {solution.status} at t = {solution.t[-1]:.6g}", color="C3")
@@ -144,6 +146,9 @@ def summarize(solution: Solution) -> None:
     click.echo(f"  {'estimate' if solution.success else 'best so far':<16}{_listed(_estimate(solution))}")
     if solution.error is not None:
         click.echo(f"  error at most   {_listed([f'{held(*pair)[1]:g}' for pair in _verified(solution)])}")
+    if solution.standard_errors is not None:
+        click.echo(f"  standard errors {_listed([f'{value:.3g}' for value in solution.standard_errors])}")
+        click.echo(f"  chi-square      {solution.chi_square:.4g}, for {solution.degrees_of_freedom} degrees of freedom")
     for warning in solution.warnings:
         click.echo(f"  warning         {warning}")
         message = message.replace(f" {warning}", "")

@@ -16,6 +16,7 @@ import numpy as np
 from .._files import results
 from .._files.problem_file import ProblemFile, read_problem
 from .._run.solution import IntegrationError, Solution
+from .._run.solve import solve
 from .command import Command, one_line
 from .output import FIGURES, Folder, absolute, out_option, protect, refuse_input, summarize, verify_option
 from .workers import open_executor, worker_options
@@ -60,14 +61,15 @@ def run(
     what it has, and exits with 1 or 130. `enkf-dae init` writes an example.
     """
     content = read_problem(file)
-    if not content.plan.options.keys() & {"t_final", "steps"}:
+    flows = content.plan.function is solve
+    if flows and "t_final" not in content.plan.options:
         raise ValueError(f"{file}: the key 't_final' is missing under [solve].")
     if content.problem.is_linear and (workers is not None or scheduler is not None):
         raise ValueError("--workers and --scheduler do not apply to a linear model, which is applied only once.")
     if verify:
-        if "steps" in content.plan.options:
+        if not flows:
             raise ValueError(
-                "--verify applies to [solve]. The updates of [iterate] are exact, and have no error to measure."
+                "--verify applies to [solve]. The updates of [iterate] are exact, and [minimize] follows no path."
             )
         content.plan.options["verify"] = True
     protect(content.inputs)

@@ -1,4 +1,4 @@
-"""How a problem file asks to be run: its tables [solve], [iterate] and [stop]."""
+"""How a problem file asks to be run: its tables [solve], [iterate] or [minimize], and [stop]."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._basics import checks
+from .._basics.run_checks import ON_FAILED_RUN, checked_rtol
 from .._problem.closure import CLOSURES
+from .._run.minimize import minimize
 from .._run.solution import Solution
 from .._run.solve import Rule, iterate, solve
 from .._run.stopping import Budget, Discrepancy, SteadyState
+from .._stepping.kalman import checked_dt
 from .._stepping.registry import METHODS
 from ..integrators._base import Method, option_names
 from .sections import Section
@@ -27,14 +30,15 @@ _SOLVE = (
     "inflation_std",
     "multipliers",
 )
-_ITERATE = ("steps", "dt", "keep_every")
+_ITERATE = ("steps", "dt", "keep_every", "failed")
+_MINIMIZE = ("tol", "max_steps", "failed")
 _SHARED = ("callback", "checkpoint")
 _BUDGETS = ("forward_evaluations", "seconds")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`solve` or `iterate`, and its keyword arguments."""
+    """`solve`, `iterate` or `minimize`, and its keyword arguments."""
 
     function: Callable[..., Solution]
     options: dict[str, Any]
@@ -42,26 +46,42 @@ class Plan:
 
 def read_plan(top: Section) -> Plan:
     """Return the plan. Its options may lack t_final, which a study can do without."""
-    if "solve" in top and "iterate" in top:
+    given = [name for name in _PLANS if name in top] or ["solve"]
+    if len(given) > 1:
         with top.blame():
-            raise ValueError("give [solve] for the flow or [iterate] for the discrete filter, not both.")
-    discrete = "iterate" in top
-    section = top.section("iterate" if discrete else "solve")
-    options = _iterate_options(section) if discrete else _solve_options(section)
+            raise ValueError(
+                "give [solve] for the flow, [iterate] for the discrete filter or [minimize] for the optimum, not both "
+                f"[{given[0]}] and [{given[1]}]."
+            )
+    section, (function, read_options) = top.section(given[0]), _PLANS[given[0]]
+    options = read_options(section)
     options |= section.functions("callback")
     if "checkpoint" in section:
         with section.blame("checkpoint"):
             options["checkpoint"] = top.document.locate(section.values["checkpoint"])
     if rules := _rules(top.section("stop")):
         options["stop"] = rules
-    return Plan(iterate if discrete else solve, options)
+    return Plan(function, options)
 
 
 def _iterate_options(section: Section) -> dict[str, Any]:
     section.check_keys(_ITERATE + _SHARED, required=["steps"])
     with section.blame():
         counts = {key: checks.integer(value, key) for key, value in section.given("steps", "keep_every").items()}
-        return counts | {key: checks.number(value, key) for key, value in section.given("dt").items()}
+        return counts | {key: checked_dt(value) for key, value in section.given("dt").items()} | _failed(section)
+
+
+def _minimize_options(section: Section) -> dict[str, Any]:
+    section.check_keys(_MINIMIZE + _SHARED)
+    with section.blame():
+        counts = {key: checks.integer(value, key) for key, value in section.given("max_steps").items()}
+        return (
+            counts | {key: checked_rtol(value, key) for key, value in section.given("tol").items()} | _failed(section)
+        )
+
+
+def _failed(section: Section) -> dict[str, Any]:
+    return {key: checks.choice(value, key, ON_FAILED_RUN) for key, value in section.given("failed").items()}
 
 
 def _solve_options(section: Section) -> dict[str, Any]:
@@ -104,10 +124,19 @@ def _rules(section: Section) -> list[Rule]:
     section.check_keys(["discrepancy", "steady_state", *_BUDGETS])
     rules: list[Rule] = []
     for key, kind in (("discrepancy", Discrepancy), ("steady_state", SteadyState)):
-        if key in section:
+        if key == "discrepancy" and section.values.get(key) is True:
+            rules.append(Discrepancy())
+        elif key in section:
             with section.blame():
                 rules.append(kind(checks.number(section.values[key], key)))
     if budgets := section.given(*_BUDGETS):
         with section.blame():
             rules.append(Budget(**budgets))
     return rules
+
+
+_PLANS: dict[str, tuple[Callable[..., Solution], Callable[[Section], dict[str, Any]]]] = {
+    "solve": (solve, _solve_options),
+    "iterate": (iterate, _iterate_options),
+    "minimize": (minimize, _minimize_options),
+}

@@ -23,7 +23,7 @@ _PRIOR = ("prior_mean", "prior_std", "prior_cov")
 _KEYS = (
     *("forward", "forward_jac", "vectorized", "data", "noise_std", "noise_cov"),
     *_PRIOR,
-    *("constraint", "bounds", "ensemble", "solve", "iterate", "stop"),
+    *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "stop"),
 )
 #: A constraint's required keys, and its optional ones.
 _LINEAR, _QUADRATIC, _NONLINEAR = (("A", "b"), ()), (("A",), ("b", "c")), (("fun",), ("jac", "hess", "vectorized"))

@@ -18,6 +18,8 @@ def write_estimate(solution: Solution, path: Path) -> None:
     u = solution.ensemble[-1]
     statistics = {"mean": u.mean(axis=0), "std": u.std(axis=0), "min": u.min(axis=0), "max": u.max(axis=0)}
     columns = {"unknown": np.arange(u.shape[1]), **statistics, "estimate": solution.estimate}
+    if solution.standard_errors is not None:
+        columns["standard_error"] = solution.standard_errors
     if solution.error is None:
         _write_columns(columns, path)
         return
@@ -55,6 +57,9 @@ def write_summary(solution: Solution, path: Path) -> None:
         "options": solution.options,
         "versions": solution.versions,
     }
+    if solution.standard_errors is not None:
+        summary["standard_errors"] = _last_bounds([solution.standard_errors])
+        summary |= {"chi_square": solution.chi_square, "degrees_of_freedom": solution.degrees_of_freedom}
     if has_pushes(solution):
         for kind in ("inequality", "bound"):
             summary[f"mean_{kind}_multipliers"] = getattr(solution, f"{kind}_multipliers")[-1].mean(axis=0).tolist()

@@ -118,7 +118,7 @@ class CallableData:
 
     def fit_to(self, noise: Noise) -> None:
         """Lengthen the differences to balance the model's noise against their truncation."""
-        self.noise, self.model.output_noise = noise, noise.outputs
+        self.noise, self.model.is_noisy = noise, noise.share > 0
         longer = min(max(noise.share / EPS, 1.0) ** (1 / (STENCIL + 1)), _LONGEST_DIFFERENCE)
         self.frame = replace(self.frame, step_share=self.frame.step_share * longer)
 

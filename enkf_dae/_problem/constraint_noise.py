@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from .._basics.checks import Array
-from .._basics.rounding import ACCUMULATED, EPS
+from .._basics.rounding import ACCUMULATED, EPS, TINY
 from .._space.frame import Frame, typical_spread
-from .._space.roughness import SHORT, digits_of, roughness, size_of_terms
+from .._space.roughness import SHORT, in_words, zoom
 from .constraints import Group
 from .rows import CallableRows, Stack
 
@@ -22,7 +22,7 @@ def imprecise_constraint(groups: tuple[Group, ...], u: Array) -> str:
         for group in groups:
             for rows in Stack.of(group, Frame.scaling(np.ones(u.shape[1])), ends[0]).blocks:
                 if isinstance(rows, CallableRows) and (share := _share(rows, ends)) > ACCUMULATED * EPS:
-                    return f" But {rows.name} has {digits_of(share)}. Compute it in double precision."
+                    return f" But {rows.name} has {in_words(share)}. Compute it in float64."
     return ""
 
 
@@ -30,5 +30,6 @@ def _share(rows: CallableRows, ends: Array) -> float:
     def values_at(places: Array) -> Array:
         return rows.values(ends[0] + places[:, None] * (ends[1] - ends[0]))
 
-    size = size_of_terms(values_at, ends) + float(np.linalg.norm(values_at(np.array([-1.0, 2.0]))))
-    return roughness(values_at, SHORT, 1.0, EPS * size).size / size
+    units = np.abs(ends).max(axis=0) + TINY
+    size = float(np.abs(rows.normals_at(ends, Frame.scaling(units))).sum(axis=2).max()) + TINY
+    return float(np.linalg.norm(zoom(values_at, EPS * size).noise)) / size

@@ -35,11 +35,11 @@ def check_forward_jac(model: Model, ensemble: Array, spread: Array) -> None:
     u, frame = ensemble[:_MEMBERS], _test_frame(model.problem, spread)
     if (claimed := model.jacobian_claims(u, frame)) is None:
         return
-    noise = model_noise(model, u)
-    if not noise.rough and not (fault := _fault("forward_jac", model, claimed, u, frame)):
-        return
-    if noise.rough or model_noise(model, u, thorough=True).rough:
-        fault = _secant_fault(model, ensemble, noise)
+    fault = _fault("forward_jac", model, claimed, u, frame)
+    # Noise can make a right derivative fail that test, and a wrong one pass it.
+    with suppress(BadValue):
+        if (fault or _secant_fault(model, ensemble, Noise())) and (noise := model_noise(model, u)).rough:
+            fault = _secant_fault(model, ensemble, noise)
     if fault:
         raise ValueError(fault + _CURE)
 

@@ -15,6 +15,7 @@ from .._basics import checks
 from .._basics.algebra import times_columns
 from .._basics.checks import Array
 from .._basics.errors import OutOfBudget, TooManyFailures
+from .._basics.run_checks import ON_FAILED_RUN
 from .._basics.work import Stats
 from .._space import differences
 from .._space.frame import Frame
@@ -37,7 +38,7 @@ _QUORUM, _BAD_LUCK = 0.3, 10
 def bind_model(problem: Problem, executor: Executor | None = None, failed: Any = "stop", lone: bool = False) -> Model:
     """Return the problem's model, with fresh counters. With `lone`, one member that works is enough to go on."""
     checks.executor(executor)
-    forgives = checks.choice(failed, "failed", ("stop", "resample")) == "resample"
+    forgives = checks.choice(failed, "failed", ON_FAILED_RUN) == "resample"
     if problem.forward is None:
         raise ValueError("problem has no forward model to run. Give it one, or run it yourself with Filter.")
     if not problem.is_linear:
@@ -57,10 +58,8 @@ class Model(ABC):
         self.budget = np.inf
         #: Whether members on which it fails are replaced, and what went wrong last.
         self.forgives, self.complaint = False, ""
-        #: Whether it has been seen to give two outputs for one input.
-        self.is_random = False
-        #: The noise that has been measured in each output.
-        self.output_noise: Array | float = 0.0
+        #: Whether it has been seen to give two outputs for one input, and to have noise.
+        self.is_random = self.is_noisy = False
 
     @abstractmethod
     def __call__(self, u: Array) -> Array:
@@ -171,7 +170,9 @@ class CallableModel(Model):
         """Return each member's derivative (J, K, r) in `frame`, from `forward_jac` or by differences."""
         jac, u = self.problem.forward_jac, self._inside(u)
         if jac is None:
-            return differences.slopes(frame.within(self.problem.bounds), self, u, noise=self.output_noise)
+            # A noisy model's steps have been fitted to it, and shorter ones would only add noise.
+            noise = np.inf if self.is_noisy else 0.0
+            return differences.slopes(frame.within(self.problem.bounds), self, u, noise=noise)
         shape = (self._size, u.shape[1])
         result: list[Array] = []
         # An operator cannot be copied, so without an executor each is applied before the next call.

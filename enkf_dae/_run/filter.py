@@ -6,16 +6,18 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._basics import checks
 from .._basics.checks import Array
+from .._basics.run_checks import ON_FAILED_RUN
 from .._problem.problem import Problem, require_problem
 from .._problem.told import ToldModel
 from .._setup.setup import Setup
-from .._stepping.kalman import ADAPTIVE
+from .._stepping.kalman import ADAPTIVE, checked_dt
 from . import archive
 from .driver import Origin, Run
 from .identity import digests
@@ -87,9 +89,9 @@ class Filter:
         self._problem, self._start = problem, checks.members(ensemble, "ensemble", problem.dimension)
         self._options: dict[str, Any] = {
             "steps": _STEPS if steps is None else checks.integer(steps, "steps"),
-            "dt": dt if isinstance(dt, str) else checks.number(dt, "dt"),
+            "dt": checked_dt(dt),
             "keep_every": checks.integer(keep_every, "keep_every"),
-            "failed": checks.choice(failed, "failed", ("stop", "resample")),
+            "failed": checks.choice(failed, "failed", ON_FAILED_RUN),
             "levels": [rules.level] * (rules.level is not None) + [None] * rules.weighted,
         }
         self.solution: Solution | None = None

@@ -58,7 +58,7 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
                 * run.schedule.scale
                 * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
             )
-            lost, remark = lost_spread(flow, members, error, converged, status == "steady")
+            lost, remark = lost_spread(flow.problem, flow.span, members, error, converged, status == "steady")
             caveats += lost
     caveats = [
         *run.alerts,

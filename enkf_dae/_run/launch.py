@@ -108,7 +108,7 @@ def _run(setup: Setup, settings: Settings, started: float, earlier: Stats | None
         if _is_complete(saved, settings):
             return saved
     stepper, rtol = settings.stepper, settings.asked[1].rtol
-    flow, resting = (setup.flow(), None) if stepper.merges else starting_flow(setup, rtol, stepper.adaptive)
+    flow, resting = (setup.flow(), None) if stepper.merges else starting_flow(setup, rtol)
     parts = flow, options, stepper, started, earlier
     record = Record(*parts) if checkpoint is None else CheckpointRecord(*parts, digests(setup), events)
     if checkpoint is None or saved is None or saved.status == "immobile" or resting is not None:

@@ -12,8 +12,10 @@ from .._flow.flow import Flow
 from .._problem import interior
 from .._problem.convergence import MOST_UNKNOWNS, linearized, negligible
 from .._problem.naming import named
+from .._problem.problem import Problem
 from .._problem.tangent import Linearization, Tangent
 from .._space.box import fixed_unknowns
+from .._space.span import Span
 from .record import Snapshot
 
 #: A direction lies in the span if no more than this share of it is left outside.
@@ -55,7 +57,8 @@ class Outcome:
     def caveats(self, seeks_optimum: bool, at_rest: bool) -> list[str]:
         """Return sentences on why the estimate may not be the answer."""
         if self.converged:
-            idle = f"Nothing depends on {named(self._flow.problem, self._idle)} here: it is arbitrary, or on a plateau of the model."
+            names = named(self._flow.problem, self._idle)
+            idle = f"Nothing depends on {names} here: it is arbitrary, or on a plateau of the model."
             return [idle] if self._idle.any() else []
         return [*([self._not_converged(at_rest)] if seeks_optimum else []), *self._missing_directions(seeks_optimum)]
 
@@ -160,11 +163,13 @@ class Outcome:
         return Linearization(fit.residuals[self._best], slopes[self._best % len(slopes)], varying)
 
 
-def lost_spread(flow: Flow, members: Array, error: Array, converged: bool, at_rest: bool) -> tuple[list[str], str]:
+def lost_spread(
+    problem: Problem, span: Span, members: Array, error: Array, converged: bool, at_rest: bool
+) -> tuple[list[str], str]:
     """Return a warning if an unknown's spread has fallen to its error; or, where that was the aim, a plain remark."""
-    spread, varies = members.std(axis=0), flow.span.varies
+    spread, varies = members.std(axis=0), span.varies
     lost = varies & (spread < _SPREAD_MARGIN * error)
     if not lost.any():
         return [], ""
-    text = f"The spread of {named(flow.problem, lost)} has fallen to the error of the run, so it is not accurate."
+    text = f"The spread of {named(problem, lost)} has fallen to the error of the run, so it is not accurate."
     return ([], text) if converged and (at_rest or (spread <= _MERGED * error)[varies].all()) else ([text], "")

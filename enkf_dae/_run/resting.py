@@ -33,9 +33,9 @@ class Resting(NamedTuple):
     multipliers: Array | None
 
 
-def starting_flow(setup: Setup, rtol: float, listen: bool) -> tuple[Flow, Resting | None]:
+def starting_flow(setup: Setup, rtol: float) -> tuple[Flow, Resting | None]:
     """Return the flow of a run, or one that holds the members where they are if they sit at an optimum."""
-    flow = None if setup.collapsed else setup.flow(listen)
+    flow = None if setup.collapsed else setup.flow()
     if flow is not None and (
         setup.span.is_whole or not (flow.rows.enforced or len(flow.rows.flattened) or flow.region)
     ):

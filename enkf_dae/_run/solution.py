@@ -411,7 +411,7 @@ def from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
 
 
 def _read_posterior(arrays: dict[str, Any]) -> Posterior:
-    factor, undetermined, chi_square, freedom = (arrays[f"posterior_{name}"] for name in Posterior._fields)
+    factor, undetermined, chi_square, freedom = (arrays[f"posterior_{name}"] for name in Posterior.__annotations__)
     return Posterior(factor, undetermined > 0, float(chi_square), int(freedom))
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._basics import checks
 from .._basics.run_checks import NEVER
 from .._problem.problem import Problem
-from .._stepping.kalman import ADAPTIVE, KalmanFilter
+from .._stepping.kalman import KalmanFilter, checked_dt
 from .._stepping.registry import as_method
 from ..integrators._base import Method
 from .launch import launch
@@ -208,9 +208,7 @@ def filter_plan(
 ) -> tuple[KalmanFilter, float, dict[str, Any]]:
     """Return the method, the final time and the settings that the arguments of `iterate` stand for."""
     count, stride = checks.integer(steps, "steps"), checks.integer(keep_every, "keep_every")
-    size = (
-        checks.choice(dt, "dt, unless it is a number,", [ADAPTIVE]) if isinstance(dt, str) else checks.number(dt, "dt")
-    )
+    size = checked_dt(dt)
     shape = checks.members(ensemble, "ensemble", getattr(problem, "dimension", None)).shape
     require_output_memory(count // stride + 1, shape, "Raise keep_every.")
     method = KalmanFilter(dt=size, max_steps=count)

@@ -51,6 +51,7 @@ class Verification:
         self, make_setup: Callable[..., Setup], run: Runner, setup: Setup, settings: Settings, started: float
     ) -> None:
         self._make_setup, self._run, self._settings, self._started = make_setup, run, settings, started
+        self._problem = setup.problem
         self._start, self._span = setup.start.members, setup.span
         self._adaptive, (self._rtol, self._atol) = settings.stepper.adaptive, settings.request
         self._finest = self._rtol / SMALLEST_RTOL if self._adaptive else _LAST_REFINEMENT
@@ -159,7 +160,12 @@ class Verification:
             fine = replace(fine, error=found.error, **found.multiplier_errors)
             if fine.t[-1] > 0 and notes_of(fine).unseen is None:
                 lost, remark = lost_spread(
-                    fine.ensemble[-1], found.error[-1], self._span.varies, fine.converged, fine.status == "steady"
+                    self._problem,
+                    self._span,
+                    fine.ensemble[-1],
+                    found.error[-1],
+                    fine.converged,
+                    fine.status == "steady",
                 )
         return replace(
             fine,

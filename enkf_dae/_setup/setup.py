@@ -19,7 +19,6 @@ from .._problem.active import ActiveRows
 from .._problem.closure import Frozen, closure_of
 from .._problem.derivative_checks import check_constraint_derivatives, check_forward_jac
 from .._problem.model import CallableModel, Model, bind_model
-from .._problem.model_noise import model_noise
 from .._problem.problem import Problem, has_inequalities, require_equalities
 from .._problem.region import Region
 from .._problem.start import allowed_move, checked_start
@@ -93,8 +92,8 @@ class Setup:
         require_memory(_WORK_ARRAYS * span.x0.size, "The integrator's work space", "Use fewer members.")
         self.span, self.data, self.inflation = _reduce(self.model, span, inflation, std)
 
-    def flow(self, listen: bool = False) -> Flow:
-        """Check the user's functions, and evaluate them at the start. With `listen`, measure the model's noise."""
+    def flow(self) -> Flow:
+        """Check the user's functions, and evaluate them at the start."""
         if self.collapsed:
             raise ValueError(
                 "The members of ensemble are identical, to rounding error, so nothing can move. "
@@ -104,8 +103,6 @@ class Setup:
             if not (self._search or self.model.forgives):
                 check_forward_jac(self.model, self.start.members, self.span.frame.spread)
             check_constraint_derivatives(self.problem, self.start.members, self.span.frame.spread)
-            if listen and isinstance(self.data, CallableData):
-                self.data.fit_to(model_noise(self.model, self.span.frame.members(self.span.x0)))
             rows, x0 = self.first_state()
             flow = self._flow(rows, x0)
         except BadValue as error:

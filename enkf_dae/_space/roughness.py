@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._basics.checks import Array
-from .._basics.rounding import CLEAR, EPS, TINY
+from .._basics.rounding import CLEAR
 
 #: Places on the line. They are uneven, since values that were rounded at even places can lie on a polynomial.
 _PLACES = np.array([0.0, 0.137, 0.361, 0.587, 0.829, 1.0])
@@ -25,16 +25,22 @@ _FALLS = 8.0
 _RESCALE, _TRIALS = 30.0, 3
 #: A line is halved this often. A function is rough unless each of the last few halvings gained this factor.
 _ZOOMS, _JUDGED, _SMOOTH_FALL = 16, 4, 10.0
+#: Noise falls by less than this over the second half of them, unlike a kink or a square root.
+_LEVEL = 8.0
 #: A fourth difference of noise is about this many times the noise.
 _FOURTH_GAIN = 8.0
 
 
 class Roughness(NamedTuple):
-    """The standard deviation (p,) of the noise, and the change (p,) for a unit `move`, by its slope at the start."""
+    """The standard deviation (p,) of the noise, and the slope (p,) at the start of a line of this `length`.
+
+    It is `still` if most values on it are equal.
+    """
 
     noise: Array
     change: Array
     length: float
+    still: bool = False
 
     @property
     def size(self) -> float:
@@ -55,8 +61,8 @@ def roughness(values_at: Callable[[Array], Array], length: float, longest: float
             continue
         places, changes = _PLACES[usable], values[usable] - values[usable][0]
         (_, parabola), (terms, cubic) = (_fitted(places, changes, degree) for degree in (2, 3))
-        found = Roughness(cubic, terms[1] / length, length)
-        if 2 * len(np.unique(changes, axis=0)) <= len(places) and length < longest:
+        found = Roughness(cubic, terms[1] / length, length, 2 * len(np.unique(changes, axis=0)) <= len(places))
+        if found.still and length < longest:
             length = min(length * _RESCALE, longest)
         elif found.size > CLEAR * rounding and np.linalg.norm(parabola) > _FALLS * found.size:
             found, length = found._replace(noise=0 * cubic), length / _RESCALE
@@ -65,10 +71,9 @@ def roughness(values_at: Callable[[Array], Array], length: float, longest: float
     return found
 
 
-def digits_of(share: float) -> str:
+def in_words(share: float) -> str:
     """Put a relative noise into words."""
-    digits = max(round(-np.log10(max(share, EPS) + TINY)), 0)
-    return f"noise of about {share:.0e} of its size, so a precision of only {digits} significant digits"
+    return f"noise of about {share:.0e} of its size, far above double precision"
 
 
 def _fitted(places: Array, values: Array, degree: int) -> tuple[Array, Array]:
@@ -102,12 +107,5 @@ def zoom(values_at: Callable[[Array], Array], rounding: float) -> Zoom:
         places, kept = np.linspace(places[worst], places[worst + 4], 9), values[worst : worst + 5]
         values = np.insert(kept, np.arange(1, 5), values_at(places[1::2]), axis=0)
     rough = len(sizes) > _JUDGED and sizes[-1] * _SMOOTH_FALL**_JUDGED > sizes[-1 - _JUDGED]
-    return Zoom(noise * rough, rough)
-
-
-def size_of_terms(values_at: Callable[[Array], Array], u: Array) -> float:
-    """Return the size of the terms that sum to the values between two members: their own, and what the inputs' rounding adds."""
-    start, end = values_at(np.array([0.0, 1.0]))
-    moved = u[0] != u[1]
-    reach = np.max(np.abs(u[0, moved] / (u[1] - u[0])[moved]), initial=1.0)
-    return float(np.linalg.norm(start) + np.linalg.norm(end - start) * reach) + TINY
+    level = len(sizes) == _ZOOMS and sizes[-1] * _LEVEL > sizes[_ZOOMS // 2]
+    return Zoom(noise * level, rough)

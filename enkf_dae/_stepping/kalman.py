@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .._basics import checks
 from .._basics.errors import BadValue, TooManyFailures
 from .._flow.data import weighted_misfit
 from .._flow.flow import Flow, Point
@@ -16,6 +18,12 @@ from .protocol import Leg, Observer, Step, Stepper
 ADAPTIVE = "adaptive"
 #: Adaptive updates end once this many in a row have changed the misfit by less than this share.
 _IDLE_UPDATES, _STALLED = 2, 3e-3
+
+
+def checked_dt(dt: Any) -> float | str:
+    return (
+        checks.choice(dt, "dt, unless it is a number,", [ADAPTIVE]) if isinstance(dt, str) else checks.number(dt, "dt")
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +49,7 @@ class KalmanStepper(Stepper):
         if count and point.sources is None and self.memory.get("sources"):
             point.sources = np.array(self.memory["sources"])
         while True:
-            size = adaptive_dt(survivors_of(flow, point), flow.problem.data.size) if isinstance(dt, str) else dt
+            size = adaptive_dt(survivors_of(flow, point), t, flow.problem.data.size) if isinstance(dt, str) else dt
             root = resampled_step(flow, point, size, np.random.default_rng(count))
             if root is None:
                 raise StepFailure("no feasible minimum was found for a member's update. Use a smaller dt.")
@@ -50,9 +58,8 @@ class KalmanStepper(Stepper):
             t = t + size if isinstance(dt, str) else count * dt
             self.memory["sources"] = None if point.sources is None else point.sources.tolist()
             if isinstance(dt, str):
-                stalled = abs(weighted_misfit(point.fit) - weighted_misfit(old.fit)) <= _STALLED * weighted_misfit(
-                    old.fit
-                )
+                before, after = weighted_misfit(old.fit), weighted_misfit(point.fit)
+                stalled = abs(after - before) <= _STALLED * before
                 self.memory["idle"] = self.memory.get("idle", 0) + 1 if stalled else 0
             multipliers = root[1] if point.sources is None else root[1][point.sources]
             if not observer.accept(Step(t, (point.x, multipliers), point, None)):

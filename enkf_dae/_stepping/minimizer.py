@@ -10,7 +10,7 @@ from .._flow.flow import Flow
 from .._problem.naming import named
 from .._problem.region import Region
 from .._space.box import fixed_unknowns
-from .._space.roughness import digits_of
+from .._space.roughness import in_words
 from .._updates.conclusion import Conclusion, conclude
 from .._updates.levenberg import Search
 from .._updates.objective import Objective
@@ -59,7 +59,7 @@ class MinimizerStepper(Stepper):
         unknown = named(flow.problem, found.posterior.undetermined)
         if found.blurred:
             caveats.append(
-                f"The model has {digits_of(self.memory['noise'])}. That leaves the estimate about "
+                f"The model has {in_words(self.memory['noise'])}. That leaves the estimate about "
                 f"{found.distance:.1g} standard errors from the optimum."
             )
         if found.on_plateau:
@@ -69,7 +69,7 @@ class MinimizerStepper(Stepper):
         elif not found.converged:
             caveats.append(
                 "The search has not converged: no step lowers the misfit, but the estimate could not be shown to be "
-                "an optimum. The model may be rough, or undefined nearby, or the data may leave a direction almost free."
+                "an optimum. The model may be rough or undefined nearby, or the data may leave a direction almost free."
             )
         if unknown:
             caveats.append(f"The data do not determine {unknown}, whose standard error is infinite.")

@@ -41,8 +41,8 @@ _CRAWL, _NOISE_CEILING, _RAISE = 1500, 1e-10, 30.0
 #: Where an inequality switches, the velocity has a kink, and a one-step method underrates its error, the more so the
 #: tighter its tolerance. That is then multiplied by this factor, and by this power of rtol over its default.
 _KINK_FACTOR, _KINK_POWER = 0.03, 0.25
-#: A noisy model sets a floor at this multiple of its noise, or of this power of it with differences; up to the third.
-_ABOVE_NOISE, _DIFFERENCED_POWER, _LOOSEST = 30.0, 0.8, 1e-2
+#: A noisy model sets a floor at this multiple of its noise, or of this power of it with differences.
+_ABOVE_NOISE, _DIFFERENCED_POWER = 30.0, 0.8
 #: A busy run looks for rows that touch after this many steps.
 _TANGENCY_LOOK = 50
 #: A local tolerance within this factor of the wanted one is as good as honoured.
@@ -91,11 +91,10 @@ class Schedule:
         if self.shortfall <= _NOTICEABLE:
             return []
         cause = "noise in the flow made the integrator crawl" if self.noisy else "rounding errors set a floor"
+        cause, advice = (str(self._noise), f" {TO_MINIMIZE}") if self._noise.share else (cause, "")
         return [
-            f"rtol = {self._request.rtol:g} could not be honoured: {self._noise if self._noise.share else cause}, so the "
-            f"local tolerance was {self.shortfall:.2g} times looser than it calls for."
-            + f" {TO_MINIMIZE}"
-            * bool(self._noise.share)
+            f"rtol = {self._request.rtol:g} could not be honoured: {cause}, so the local tolerance was "
+            f"{self.shortfall:.2g} times looser than it calls for.{advice}"
         ]
 
 
@@ -115,9 +114,7 @@ class Calibrated(Schedule):
             watches_drift,
             paced and watches_drift,
         )
-        self._clock, self._noise = Clock(flow.tau), flow.data.noise
-        felt = self._noise.share ** (_DIFFERENCED_POWER if flow.data.runs_per_member > 1 else 1.0)
-        self._floor, self.noisy = min(max(_FLOOR, _ABOVE_NOISE * felt), _LOOSEST), felt > 0
+        self._clock, self._floor = Clock(flow.tau), _FLOOR
         self._wanted = factor * rtol * min(rtol / DEFAULT_RTOL, 1.0) ** power
         self._units = flow.span.error_units()
         variances = np.ones(len(self._units)) if flow.span.is_whole else flow.first.covariance.plain.diagonal()
@@ -147,7 +144,12 @@ class Calibrated(Schedule):
         return True
 
     def needs_restart(self, t: float, point: Point, drift_share: float) -> bool:
-        now, steps = self._clock.of(t), self._flow.stats.steps
+        now, steps, data = self._clock.of(t), self._flow.stats.steps, self._flow.data
+        if data.noise.share > self._noise.share:
+            self._noise, self.noisy = data.noise, True
+            felt = data.noise.share ** (_DIFFERENCED_POWER if data.runs_per_member > 1 else 1.0)
+            self._floor = max(self._floor, _ABOVE_NOISE * felt)
+            return True
         if now > self._mark[0] + 1:
             self._mark = now, max(steps, self._mark[1])
         taken, local = steps - self._mark[1], self._local()

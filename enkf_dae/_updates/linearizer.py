@@ -23,6 +23,8 @@ _SHARPEST = 1e-6
 _AGREES = 1e-5
 #: Runs that average the noise out of the residual stay within this share of a probe.
 _HUDDLE = 0.1
+#: Noise is confirmed on a line that is this many times shorter.
+_CONFIRMING = 10.0
 
 
 class Linearizer:
@@ -70,6 +72,10 @@ class Linearizer:
             return np.vstack([at.residual, self._objective.residuals(at.x + distances[1:, None] * move)])
 
         found = roughness(values_at, SHORT if short else 1.0, 1.0, EPS * size)
+        if short and found.size > CLEAR * EPS * size:
+            # Noise is as large on a shorter line, unless the model stands still there. A sharp bend is not.
+            again = roughness(values_at, found.length / _CONFIRMING, 0.0, EPS * size)
+            found = again if again.size < found.size / _VISIBLE and not again.still else found
         self.share = max(self.share, found.size / (size + TINY))
         return move, found
 

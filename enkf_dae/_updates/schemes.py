@@ -18,7 +18,10 @@ from .nearest import Root, continuous_root, nearest_feasible, nearest_inside
 _SHORTEST_MOVE = np.sqrt(EPS)
 #: An adaptive update leaves between these shares of the misfit that it could remove, and aims at this share of the
 #: level. It is chosen from this many steps.
-_LEFT, _MOST_LEFT, _UNDERSHOOT, _CANDIDATES = 0.05, 0.7, 0.8, 400
+_LEFT, _MOST_LEFT, _UNDERSHOOT, _CANDIDATES = 0.003, 0.7, 0.8, 400
+#: It shrinks no direction by more than this factor. The data have had their due weight at t = 1, so a step beyond the
+#: second number may multiply t by no more than that.
+_STRONGEST, _GROWTH = 1e3, 3.0
 
 
 def imex_step(point: Point, dt: float) -> Root | None:
@@ -84,7 +87,7 @@ def survivors_of(flow: Flow, point: Point) -> Point:
     return flow.at(point.x[works], point.fit.outputs_of(point.x, works))
 
 
-def adaptive_dt(point: Point, level: float) -> float:
+def adaptive_dt(point: Point, t: float, level: float) -> float:
     """Return the dt at which a linear model's weighted misfit would lose most of what the update can remove.
 
     It aims no lower than a little below `level`, so as not to fit the noise.
@@ -97,5 +100,6 @@ def adaptive_dt(point: Point, level: float) -> float:
     rates, parts = gains[useful] ** 2, np.square(residuals @ right[useful].T).mean(axis=0)
     total, surplus = parts.sum(), weighted_misfit(point.fit) - _UNDERSHOOT * level
     aim = np.clip(total - surplus, _LEFT * total, _MOST_LEFT * total)
-    steps = np.geomspace(1e-2 / rates[0], 1e2 / rates[-1], _CANDIDATES)
-    return float(steps[np.argmax((parts / (1 + steps[:, None] * rates) ** 2).sum(axis=1) <= aim)])
+    steps = np.geomspace(1e-2 / rates[0], min(_STRONGEST / rates[0], _GROWTH * max(t, 1.0)), _CANDIDATES)
+    enough = (parts / (1 + steps[:, None] * rates) ** 2).sum(axis=1) <= aim
+    return float(steps.min(where=enough, initial=steps[-1]))

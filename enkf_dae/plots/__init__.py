@@ -5,12 +5,13 @@ from ._convergence import convergence
 from ._index import index_diagnostics, spectrum, step_conditioning
 from ._mean_field import kinetic_equation, large_ensemble_limit, moment_equations
 from ._perturb import gronwall_bound, perturbation_index
-from ._solution import estimate, history
+from ._solution import estimate, fit, history
 
 __all__ = [
     "convergence",
     "drift",
     "estimate",
+    "fit",
     "gronwall_bound",
     "history",
     "index_diagnostics",

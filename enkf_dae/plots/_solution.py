@@ -20,6 +20,10 @@ from ._time_series import curve, multiplier_band, time_axis
 _FEW = 12
 #: A bound widens the picture only if it is within this many of its heights.
 _NEAR = 1.0
+#: Beyond this many data, their error bars would hide the model.
+_MANY = 100
+#: The standard deviations that hold 95% of a Gaussian.
+_INTERVAL = 1.96
 
 
 def estimate(
@@ -27,7 +31,7 @@ def estimate(
 ) -> Figure:
     """Draw the data, the fit and the estimate of the last ensemble, with the members' range as a band.
 
-    Bounds are drawn too, unless they are far outside the picture.
+    After `minimize`, the band is the 95% interval of each unknown. Bounds are drawn unless they are far outside.
 
     Parameters
     ----------
@@ -48,15 +52,47 @@ def estimate(
         panel.set_title(title)
     _band(fit_ax, x, prediction.low, prediction.mean, prediction.high)
     x = _abscissa(control_ax, members.shape[1], places, "unknown")
-    _band(control_ax, x, members.min(axis=0), members.mean(axis=0), members.max(axis=0))
+    if solution.standard_errors is None:
+        _band(control_ax, x, members.min(axis=0), members.mean(axis=0), members.max(axis=0))
+    else:
+        _intervals(control_ax, x, solution.estimate, solution.standard_errors)
     if truth is not None:
         style = "-" if len(x) > _FEW else "x"
         control_ax.plot(x, checks.vector(truth, "truth", len(x)), style, color="C1", linewidth=0.8, label="truth")
     if (box := bounds_of(solution)) is not None:
         _bounds(control_ax, x, np.array(box))
-    control_ax.set_title(f"Estimate at t = {solution.t[-1]:.3g}")
+    control_ax.set_title("Estimate" + f" at t = {solution.t[-1]:.3g}" * (solution.standard_errors is None))
     fit_ax.legend(fontsize="small")
     control_ax.legend(fontsize="small")
+    return figure
+
+
+def fit(solution: Solution, *, grid: ArrayLike | None = None, ax: Any = None) -> Figure:
+    """Draw the data with their noise and the model's mean output, and beside them the residuals over the noise.
+
+    Parameters
+    ----------
+    solution : Solution
+    grid : (K,) array, optional
+        The place of each datum, such as its time.
+    ax : two matplotlib axes, optional
+    """
+    figure, (fit_ax, residual_ax) = canvas(ax, 1, 2)
+    data, model, noise = solution.prediction.data, solution.prediction.mean, solution.prediction.noise_std
+    places = None if grid is None else checks.vector(grid, "grid", len(data))
+    x, size = _abscissa(fit_ax, len(data), places, "datum"), 3 if len(data) > _MANY else 6
+    bars = None if len(data) > _MANY else noise
+    fit_ax.errorbar(x, data, bars, fmt=".", color="0.45", markersize=size, linewidth=0.8, label="data", zorder=1)
+    fit_ax.plot(np.sort(x), model[np.argsort(x, kind="stable")], color="C0", linewidth=1.2, label="model")
+    fit_ax.legend(fontsize="small")
+    quality = "" if solution.chi_square is None else f": χ² = {solution.chi_square:.4g}"
+    fit_ax.set_title("Fit" + quality + f", {solution.degrees_of_freedom} degrees of freedom" * bool(quality))
+    _abscissa(residual_ax, len(data), places, "datum")
+    residual_ax.axhline(0.0, color="0.3", linewidth=0.8)
+    residual_ax.plot(x, (data - model) / (1.0 if noise is None else noise), ".", color="C0", markersize=size)
+    residual_ax.set_title("Data less model" + ", over the noise" * (noise is not None))
+    if noise is not None:
+        residual_ax.axhspan(-_INTERVAL, _INTERVAL, color="C0", alpha=0.1, linewidth=0)
     return figure
 
 
@@ -116,6 +152,19 @@ def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array) -> None:
         ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label="members")
         ax.plot(x, mean, "o", color="C0", markersize=5, label="mean")
         ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
+
+
+def _intervals(ax: Axes, x: Array, values: Array, errors: Array) -> None:
+    free = np.isinf(errors)
+    reach = _INTERVAL * np.where(free, np.nan, errors)
+    if len(x) > _FEW:
+        ax.fill_between(x, values - reach, values + reach, color="C0", alpha=0.25, linewidth=0, label="95% interval")
+        ax.plot(x, values, color="C0", linewidth=1.0, label="estimate")
+    else:
+        ax.errorbar(x, values, reach, fmt="o", color="C0", markersize=4, capsize=5, label="estimate, 95% interval")
+        ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
+    if free.any():
+        ax.plot(x[free], values[free], "X", color="C3", label="not determined")
 
 
 def _bounds(ax: Axes, x: Array, sides: Array) -> None:

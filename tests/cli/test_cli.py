@@ -339,3 +339,20 @@ def test_the_positive_demo_draws_its_bound():
     setup = ek.problems.elliptic("positive", members=4, dimension=30)
     figure = ek.plots.estimate(ek.iterate(setup.problem, setup.ensemble, 2))
     assert "bounds" in figure.axes[-1].get_legend_handles_labels()[1] and setup.truth.min() == 0
+
+
+def test_the_example_for_minimize_gives_standard_errors():
+    succeed("init --minimize")
+    assert "standard errors [" in succeed("run problem.toml")
+    problem = read_problem("problem.toml").problem
+
+    def residual(p):
+        return (problem.forward(np.array([np.cos(p[0]), np.sin(p[0]), p[1]])) - problem.data) / 0.02
+
+    best = least_squares(residual, [1, 0.3], xtol=1e-14)
+    angle, rate = np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal())
+    expected = [angle * np.sin(best.x[0]), angle * np.cos(best.x[0]), rate]
+    summary = json.loads((OUT / "summary.json").read_text())
+    assert_allclose(table("estimate.csv")["standard_error"], expected, rtol=1e-5)
+    assert summary["converged"] and summary["chi_square"] == pytest.approx(2 * best.cost)
+    assert summary["stats"]["forward_evaluations"] < 100 and (OUT / "fit.png").exists()

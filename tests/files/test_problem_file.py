@@ -335,3 +335,8 @@ def test_bounds_and_inequalities_are_those_of_the_same_python(read, tmp_path):
 def test_bad_bounds_in_a_file_are_named(read, value, words):
     with pytest.raises((ValueError, TypeError), match=words):
         read(bounds=value)
+
+
+def test_adaptive_updates_and_the_weighted_discrepancy_have_keys(read):
+    plan = read('[iterate]\nsteps = 9\ndt = "adaptive"\nfailed = "resample"\n[stop]\ndiscrepancy = true').plan
+    assert plan.options == {"steps": 9, "dt": "adaptive", "failed": "resample", "stop": [ek.Discrepancy()]}

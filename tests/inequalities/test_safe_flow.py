@@ -215,3 +215,12 @@ def test_the_jacobians_match_differences(seed):
     assert relative_error(dae.rhs_jacobian(0.01, z[:n]) @ v[:n], (ahead - behind) / (2 * h)) < 1e-6
     guess = dae.precondition(0.01, z, 1e5, dae.jacobian_product(0.01, z, 1e5, v))
     assert relative_error(guess[:n], v[:n]) < 1e-2
+
+
+@pytest.mark.ida
+def test_rows_that_touch_at_the_optimum_do_not_stall_the_run():
+    outside = ek.QuadraticInequality([-2, -2, 0], c=1)
+    problem = nearest_to([0, 0, 0], constraint=outside, bounds=([1, -9, -9], 9))[0]
+    with pytest.warns(UserWarning, match="could not be honoured"):
+        run = settle(problem, problem.project(1 + 0.3 * SAMPLES))
+    assert run.status == "steady" and np.abs(run.ensemble[-1] - [1, 0, 0]).max() < 1e-6

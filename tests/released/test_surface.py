@@ -20,6 +20,8 @@ def positional(parameters):
 
 
 def accepts_the_same_calls(old, new):
+    # A parameter that was required may gain a default.
+    new = [bare if (bare := parameter.partition("=")[0]) in old else parameter for parameter in new]
     added = [parameter for parameter in new if parameter not in old]
     optional = all("=" in parameter or ":var_" in parameter for parameter in added)
     return set(old) <= set(new) and positional(new)[: len(positional(old))] == positional(old) and optional

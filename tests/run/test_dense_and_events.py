@@ -87,12 +87,14 @@ def test_an_event_is_located_where_the_reference_has_it(method):
     assert "Event 0, near," in solution.message
 
 
-@pytest.mark.parametrize(("direction", "expected"), [(0, 1.25), (-1, 1.25), (1, 1.5)])
+@pytest.mark.parametrize(("direction", "expected"), [(0, 0), (-1, 0), (1, 1)])
 @pytest.mark.parametrize("method", ["dop853", ek.IMEX(dt=1.0)])
 def test_an_event_has_a_direction_and_two_changes_in_one_step_are_seen(method, direction, expected):
-    event = ek.Event(lambda t, members: (t - 1.25) * (t - 1.5), direction)
-    assert not any(event.fun(t, None) < 0 for t in solve(method=method).history.t)
-    assert solve(method=method, stop=event).t[-1] == pytest.approx(expected, rel=1e-8)
+    times = solve(method=method).history.t
+    longest = np.argmax(np.diff(times))
+    roots = np.interp([0.1, 0.9], [0, 1], times[longest : longest + 2])
+    event = ek.Event(lambda t, members: np.prod(t - roots), direction)
+    assert solve(method=method, stop=event).t[-1] == pytest.approx(roots[expected], rel=1e-8)
 
 
 def test_the_earliest_rule_ends_the_run_and_a_zero_at_the_start_does_not_count():

@@ -12,16 +12,16 @@ START = np.random.default_rng(0).normal([1.5, 1.0], 0.2, (6, 2))
 pytestmark = pytest.mark.ida
 
 
-def seek(problem, members):
+def seek(problem, members, **options):
     stop = [ek.SteadyState(), ek.Budget(forward_evaluations=30_000)]
-    return ek.solve(problem, members, 1e8, inflation=0.1, stop=stop, on_failure="return")
+    return ek.solve(problem, members, 1e8, inflation=0.1, stop=stop, on_failure="return", **options)
 
 
 @pytest.mark.parametrize("jac", [None, decay_jac])
 @pytest.mark.parametrize("spoil", [simulators.in_float32, simulators.through_text])
 def test_a_rounded_model_gets_a_tolerance_that_suits_it(spoil, jac):
     with pytest.warns(UserWarning, match="could not be honoured: the model has noise.*minimize"):
-        run = seek(ek.Problem(spoil(decay), DATA, noise_std=0.01, forward_jac=jac), START)
+        run = seek(ek.Problem(spoil(decay), DATA, noise_std=0.01, forward_jac=jac), START, rtol=1e-7)
     assert run.status in ("steady", "finished") and run.estimate == pytest.approx(BEST.x, abs=1e-4)
 
 
@@ -45,5 +45,15 @@ def test_the_jacobian_of_an_ode_model_is_checked_to_its_accuracy():
 def test_a_constraint_in_single_precision_is_named():
     circle = ek.NonlinearEquality(lambda u: np.square(u.astype(np.float32)).sum() - np.float32(1))
     problem = ek.Problem(np.eye(2), [0.9, 1.2], noise_std=0.1, constraint=circle)
-    with pytest.raises((ValueError, ek.IntegrationError), match=r"constraint 0 has noise.*double precision"):
+    with pytest.raises((ValueError, ek.IntegrationError), match=r"constraint 0 has noise.*float64"):
         ek.solve(problem, problem.project(START), 1e3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_bound_of_a_verified_run_covers_the_noise():
+    exact, rounded = (
+        ek.solve(ek.Problem(model, DATA, noise_std=0.01), START, 1.0, rtol=1e-7, verify=True)
+        for model in (decay, simulators.in_float32(decay))
+    )
+    assert (np.abs(rounded.ensemble - exact.ensemble).max(axis=1) <= rounded.error + exact.error).all()
+    assert any("noise" in text for text in rounded.warnings)

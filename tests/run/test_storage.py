@@ -73,7 +73,8 @@ def test_unconstrained_discrete_and_failed_runs_are_saved_too(tmp_path):
 def test_numpy_and_json_alone_read_a_saved_file(tmp_path, solution):
     solution.save(tmp_path / "run.npz")
     with np.load(tmp_path / "run.npz", allow_pickle=False) as archive, np.load(FIXTURE) as first:
-        assert set(archive) == {"header", *arrays_of(solution)} >= set(first)
+        used = {name for name in arrays_of(solution) if "inequalit" not in name and "bound_" not in name}
+        assert set(archive) == {"header", *used} >= set(first)
         header = json.loads(archive["header"].tobytes())
     assert (header["format"], header["format_version"]) == ("enkf_dae.solution", 1)
     assert header["stats"] == asdict(solution.stats)

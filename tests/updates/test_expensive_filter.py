@@ -27,7 +27,8 @@ def test_adaptive_updates_end_when_the_level_is_out_of_reach():
 
 
 def test_adaptive_updates_resume_and_keep_to_their_limit(tmp_path):
-    problem, members = small.setup(small.model, noise_std=0.01)
+    model, data, noise, members = simulators.darcy(0)
+    problem = ek.Problem(model, data, noise_std=noise / 2)
     options = {"dt": "adaptive", "keep_every": 2}
     whole = ek.iterate(problem, members, 5, **options)
     for steps in (3, 5, 5):
