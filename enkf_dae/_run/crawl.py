@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from .._basics.checks import Array
 from .._flow.clock import Clock
-from .._flow.data import CallableData, CallableFit
+from .._flow.data import CallableData
 from .._flow.flow import Flow
 from .._problem.constraint_noise import imprecise_constraint
 from .._problem.model_noise import TO_MINIMIZE, Noise, model_noise
@@ -19,8 +20,8 @@ from .guard import Failure
 _BUSY, _SWITCHING = 250, 4
 #: Differences and a shrunken ensemble make noise of this share of the local tolerance felt.
 _FELT = 1e-3
-#: Differences that cost this many times their usual runs have been shortened in vain.
-_WASTEFUL = 2.0
+#: Differences that cost this many times their usual runs have been shortened in vain. The checks take the second.
+_WASTEFUL, _CHECKS = 2.0, 40
 #: A run can adapt to noise up to this share of the outputs.
 _BEARABLE = 3e-5
 #: Beyond that, differences are costly and useless, and patience is divided by this.
@@ -38,7 +39,7 @@ class Crawl:
         # On a stiff flow an explicit method crawls in any case.
         self._watches = stepper.adaptive and (self._implicit or not flow.inflation)
         self._mark, self._patience, self._noise = (-math.inf, 0), _BUSY, Noise()
-        self._first_look, self._runs = stepper.adaptive, flow.stats.forward_evaluations
+        self._trusts, self._looks = True, stepper.adaptive and isinstance(flow.data, CallableData)
 
     def check(self, t: float, x: Array, local_rtol: float) -> None:
         """Fit the flow to noise that is found, or raise Failure if noise holds the run up in spite of that."""
@@ -46,17 +47,15 @@ class Crawl:
         work = flow.stats.residuals if self._implicit else flow.stats.steps
         if now > self._mark[0] + 1:
             self._mark = now, work
-        if self._first_look and self._is_suspect():
-            self._listen(flow.start.members)
-        self._first_look = False
-        patience = self._patience * (_SWITCHING if flow.has_switched else 1)
-        if self._noise.share > _BEARABLE and self._flow.data.runs_per_member > 1:
-            patience //= _HOPELESS
-        if not self._watches or work - self._mark[1] <= patience:
+        busy = (work - self._mark[1]) / (_SWITCHING if flow.has_switched else 1) if self._watches else 0
+        if self._looks and self._trusts and self._is_suspect(busy):
+            self._trusts = False
+            self._listen(x)
+        hopeless = self._noise.share > _BEARABLE
+        if busy <= self._patience / (_HOPELESS if hopeless and flow.data.runs_per_member > 1 else 1):
             return
         known = self._noise.share
-        for members in (flow.span.frame.members(x), flow.start.members):
-            self._listen(members)
+        self._listen(x)
         if known >= _FELT * local_rtol or self._noise.share > _BEARABLE or self._constraint():
             raise Failure("step_limit", f"The run has slowed to a crawl at t = {t:.6g}.")
         if self._noise.share > known:
@@ -64,23 +63,30 @@ class Crawl:
         else:
             self._patience *= 2
 
-    def _is_suspect(self) -> bool:
-        flow, fit = self._flow, self._flow.first.fit
-        if not isinstance(fit, CallableFit):
-            return False
-        usual = (flow.stats.residuals + 2) * len(fit.outputs) * flow.data.runs_per_member
-        wasteful = flow.data.runs_per_member > 1 and flow.stats.forward_evaluations - self._runs > _WASTEFUL * usual
-        return wasteful or bool((fit.outputs.astype(np.float32) == fit.outputs).all())
+    def _is_suspect(self, busy: float) -> bool:
+        flow, stats = self._flow, self._flow.stats
+        usual = (stats.residuals + stats.restarts + 2) * len(flow.first.x) * flow.data.runs_per_member + _CHECKS
+        if stats.steps == 1:
+            outputs = flow.first.fit.outputs_of(flow.start.members)
+            if (outputs.astype(np.float32) == outputs).all():
+                return True
+        dear = flow.data.runs_per_member > 1 and busy * _HOPELESS > self._patience * _WASTEFUL
+        return dear or (bool(flow.inflation) and stats.forward_evaluations > _WASTEFUL * usual)
 
-    def _listen(self, members: Array) -> None:
+    def _listen(self, x: Array) -> None:
         data = self._flow.data
-        if isinstance(data, CallableData) and not self._noise.share:
-            self._noise = model_noise(data.model, members)
-            if 0 < self._noise.share <= _BEARABLE:
-                data.fit_to(self._noise)
+        for members in (self._flow.span.frame.members(x), self._flow.start.members):
+            if isinstance(data, CallableData) and not self._noise.share:
+                self._noise = model_noise(data.model, members)
+                if 0 < self._noise.share <= _BEARABLE:
+                    data.fit_to(self._noise)
 
-    def cause(self) -> str:
-        """Return sentences on noise that may be behind a failure. The model is not run."""
+    def cause(self, x: Array) -> str:
+        """Return sentences on noise that may be behind a failure at x."""
+        if self._looks and self._trusts:
+            # The model may be what failed, or the budget spent.
+            with suppress(Exception):
+                self._listen(x)
         return self._constraint() + f" The likely cause is that {self._noise}. {TO_MINIMIZE}" * bool(self._noise.share)
 
     def _constraint(self) -> str:

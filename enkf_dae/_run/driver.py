@@ -155,7 +155,7 @@ class Run:
             status, reason = (
                 error if isinstance(error, Failure) else self._guard.explain(self._last.t, str(error))
             ).args
-            return status, reason + self._crawl.cause()
+            return status, reason + ("" if status == "bad_value" else self._crawl.cause(self._last.x))
         except TooManyFailures as error:
             return "too_many_failures", f"After t = {self._last.t:.6g} {error}. Mend the model, or give bounds."
         except BadValue as error:

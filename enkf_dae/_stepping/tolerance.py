@@ -42,7 +42,7 @@ _CRAWL, _NOISE_CEILING, _RAISE = 1500, 1e-10, 30.0
 #: tighter its tolerance. That is then multiplied by this factor, and by this power of rtol over its default.
 _KINK_FACTOR, _KINK_POWER = 0.03, 0.25
 #: A noisy model sets a floor at this multiple of its noise, or of this power of it with differences.
-_ABOVE_NOISE, _DIFFERENCED_POWER = 30.0, 0.8
+_ABOVE_NOISE, _DIFFERENCED_POWER = 300.0, 0.85
 #: A busy run looks for rows that touch after this many steps.
 _TANGENCY_LOOK = 50
 #: A local tolerance within this factor of the wanted one is as good as honoured.
