@@ -86,3 +86,9 @@ def test_the_page_on_comparing_runs(tmp_path, monkeypatch):
 @pytest.mark.ida
 def test_the_page_on_accuracy():
     np.testing.assert_allclose(blocks_of("docs/accuracy.md")["solution"].estimate, [0.6, 0.8], atol=1e-7)
+
+
+def test_the_page_on_slow_models(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    best = blocks_of("docs/slow-models.md")["best"]
+    assert best.converged and (np.abs(best.estimate - [2, 0.7]) < 3 * best.standard_errors).all()

@@ -68,7 +68,8 @@ class Crawl:
         usual = (stats.residuals + stats.restarts + 2) * len(flow.first.x) * flow.data.runs_per_member + _CHECKS
         if stats.steps == 1:
             outputs = flow.first.fit.outputs_of(flow.start.members)
-            if (outputs.astype(np.float32) == outputs).all():
+            # A given Jacobian leaves no differences in which noise could show.
+            if (outputs.astype(np.float32) == outputs).all() or (flow.inflation and flow.problem.forward_jac):
                 return True
         dear = flow.data.runs_per_member > 1 and busy * _HOPELESS > self._patience * _WASTEFUL
         return dear or (bool(flow.inflation) and stats.forward_evaluations > _WASTEFUL * usual)
