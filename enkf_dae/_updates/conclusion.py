@@ -22,6 +22,8 @@ _BY_CHANCE = 3.0
 _LAST_TRIALS = (1.0, 0.98, 0.96, 0.94)
 #: A fit with a lower χ² is an optimum, however flat.
 _PERFECT = 1e-12
+#: At most this many last steps are taken, while they lower χ² by this share.
+_LAST_STEPS, _FELT = 2, 1e-5
 #: An unknown takes part in a direction from this multiple of the angle by which errors may have turned that.
 _INVOLVED = 10.0
 
@@ -64,6 +66,8 @@ def conclude(search: Search) -> Conclusion:
     blurred = noisy and (not settled or math.hypot(*scatter) > _AIM)
     if blurred and max(scatter) > _AIM:
         distance = _average(search, *scatter)
+    elif settled:
+        _finish(search)
     model = search.model()
     axes = model.axes(model.normals(search.multipliers))
     posterior, idle = _posterior(search, axes), axes.directions[axes.gains == 0]
@@ -83,6 +87,19 @@ def _on_plateau(search: Search, idle: Array) -> bool:
         return False
     other = search.objective.at(np.where(dead, search.objective.flow.first.covariance.mean, at.x))
     return other is None or bool(np.linalg.norm(other.residual - at.residual) > CLEAR * noise)
+
+
+def _finish(search: Search) -> None:
+    """Take steps that are too short to change the slopes, but still lower χ², as they do where the fit is close."""
+    for _ in range(_LAST_STEPS):
+        at, model = search.at, search.model()
+        first = model.within(at.residual, np.inf)
+        if first.length**2 <= _FELT * at.cost:
+            return
+        trial = search.objective.at(at.x + model.minimum(at.residual, first, model.size(first.step)).step)
+        if trial is None or trial.cost >= at.cost:
+            return
+        search.at = trial
 
 
 def _average(search: Search, in_residual: float, in_slopes: float) -> float:
