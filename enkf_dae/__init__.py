@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from . import integrators, problems
 from ._basics.work import Stats
+from ._files.named_columns import read_table
 from ._problem.constraints import (
     LinearEquality,
     LinearInequality,
@@ -64,6 +65,7 @@ __all__ = [
     "load",
     "minimize",
     "problems",
+    "read_table",
     "solve",
     "studies",
 ]

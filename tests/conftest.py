@@ -17,7 +17,7 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 #: The optional module behind each mark.
-OPTIONAL = {"ida": "sksundae", "assimulo": "assimulo", "dask": "distributed"}
+OPTIONAL = {"ida": "sksundae", "assimulo": "assimulo", "dask": "distributed", "files": "openpyxl"}
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -18,6 +18,10 @@ class OutOfBudget(Exception):
     """The next batch of model runs would exceed the budget."""
 
 
+class OutOfTime(OutOfBudget):
+    """Workers have not answered, and the budget of wall time is spent."""
+
+
 def release_frames(error: BaseException) -> None:
     """Drop the variables of this package's finished frames from a traceback. The user's own stay.
 

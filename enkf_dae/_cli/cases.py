@@ -17,7 +17,7 @@ from .._basics.checks import Array
 from .._files.problem_file import read_problem
 from .._problem.problem import Problem
 from .._run.ensemble_dae import EnsembleDAE
-from .output import protect
+from .output import protect, tell
 from .workers import open_executor, worker_options
 
 _BUILT_IN = ("convex", "nonconvex", "linear", "positive", "circle")
@@ -102,6 +102,7 @@ def _case(source: str, given: dict[str, Any], sizes: dict[str, Any], t_final: fl
 def _from_file(source: str, given: dict[str, Any], t_final: float) -> Case:
     content = read_problem(source, **given)
     protect(content.inputs)
+    tell(content.notes)
     options = dict(content.plan.options)
     if "steps" in options and options.get("dt") != "adaptive":
         t_final = options.pop("steps") * options.pop("dt", 1.0)

@@ -21,7 +21,11 @@ forward = "model.py:forward"
 # forward_jac = "model.py:jacobian"  # differences are used without it
 
 data = { file = "data.csv", columns = "displacement" }
-noise_std = 0.02                     # or a vector; or noise_cov, a matrix
+noise_std = 0.02                     # or a vector, or a column; or noise_cov, a matrix
+
+# The model receives these by name.
+arguments = { times = { file = "data.csv", columns = "time" } }
+names = ["a", "b", "rate"]
 
 # Tikhonov regularisation:
 # prior_mean = [0.0, 0.0, 0.5]
@@ -85,19 +89,17 @@ _MODEL = '''\
 
 import numpy as np
 
-TIMES = np.linspace(0.0, 6.0, 13)
 
-
-def forward(u):
+def forward(u, times):
     """Map one member, a vector of the unknowns, to a vector like the data."""
     a, b, rate = u
-    return np.exp(-rate * TIMES) * (a * np.cos(2 * TIMES) + b * np.sin(2 * TIMES))
+    return np.exp(-rate * times) * (a * np.cos(2 * times) + b * np.sin(2 * times))
 
 
-def jacobian(u):
+def jacobian(u, times):
     """Return the derivatives, with a row for each datum and a column for each unknown."""
-    decay = np.exp(-u[2] * TIMES)
-    return np.column_stack([decay * np.cos(2 * TIMES), decay * np.sin(2 * TIMES), -TIMES * forward(u)])
+    decay = np.exp(-u[2] * times)
+    return np.column_stack([decay * np.cos(2 * times), decay * np.sin(2 * times), -times * forward(u, times)])
 '''
 
 

@@ -12,6 +12,7 @@ import click
 
 from .._files.digits import held
 from .._run.solution import Solution, has_pushes
+from .publishing import Publisher
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 #: The figures that `Folder.solution_figures` writes.
 FIGURES = ("estimate", "history", "fit")
+RESULT = "result.npz"
+#: Users have files of this name too, so one is replaced only if we wrote it.
+_ORDINARY = "fit"
 #: A long vector is shown by this many entries at each end.
 _EDGE = 3
 _INPUTS, _FORMATS, _DPI = "enkf_dae.inputs", "enkf_dae.formats", "enkf_dae.dpi"
@@ -30,6 +34,12 @@ _SCREEN_DPI, _DPI_RANGE = 110, (20, 1200)
 def protect(inputs: Iterable[Path]) -> None:
     """Note files that the current command has read, and so must never write."""
     click.get_current_context().meta.setdefault(_INPUTS, []).extend(inputs)
+
+
+def tell(notes: Iterable[str]) -> None:
+    """Say what was read from files."""
+    for note in dict.fromkeys(notes):
+        click.echo(note)
 
 
 def refuse_input(path: Path, cure: str) -> None:
@@ -78,14 +88,18 @@ def out_option(default: str) -> Any:
 
 
 class Folder:
-    """An output folder. Make it before the work starts, so that a bad path costs nothing."""
+    """An output folder. Make it before the work starts, so that a bad path costs nothing.
+
+    Its files stay as they are until `announce`.
+    """
 
     def __init__(self, path: Path) -> None:
         path.mkdir(parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
             raise PermissionError(f"The folder {path} cannot be written to. Choose another with --out.")
-        self._path, self._names = path, list[str]()
-        chosen = click.get_current_context().meta
+        context = click.get_current_context()
+        self._path, self._publisher, chosen = path, Publisher(path, context.command.name or ""), context.meta
+        context.call_on_close(self._close)
         self._formats, self._dpi = dict.fromkeys(chosen[_FORMATS]), chosen[_DPI]
 
     def figure_files(self, *names: str) -> list[str]:
@@ -98,12 +112,13 @@ class Folder:
             refuse_input(path, "Choose another folder with --out.")
             if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
                 raise PermissionError(f"{path} cannot be replaced. Choose another folder with --out.")
+            if path.exists() and path.stem == _ORDINARY and not self._publisher.has_written(path.name):
+                raise FileExistsError(f"{path} is not ours to replace. Move it, or choose another folder with --out.")
 
     def file(self, name: str) -> Path:
         """Return the path of a file that is about to be written."""
         self.check(name)
-        self._names.append(name)
-        return self._path / name
+        return self._publisher.aside(name)
 
     def figure(self, name: str, figure: Figure) -> None:
         from matplotlib import pyplot
@@ -134,15 +149,28 @@ class Folder:
                 figure.suptitle(f"Unfinished run: {solution.status} at t = {solution.t[-1]:.6g}", color="C3")
             self.figure(name, figure)
 
-    def announce(self) -> None:
+    def announce(self, *spared: Path | None) -> None:
+        """Publish the files, and say so. Inputs, and the `spared` files, do not count as stale."""
+        inputs = click.get_current_context().meta.get(_INPUTS, [])
+        removed, left = self._publisher.publish({path.resolve() for path in [*inputs, *spared] if path})
         place = self._path.relative_to(Path.cwd()) if self._path.is_relative_to(Path.cwd()) else self._path
-        click.echo(f"Wrote {', '.join(self._names)} in {place}")
+        click.echo(f"Wrote {', '.join(self._publisher.names)} in {place}")
+        if removed:
+            click.echo(f"Removed {', '.join(removed)}, of an earlier run")
+        if left:
+            click.echo(f"Not of this run, and left as they are: {', '.join(left)}")
+
+    def _close(self) -> None:
+        if (kept := self._publisher.close(RESULT)) is not None:
+            click.echo(f"The folder is as it was. The new result could not be published, and is in {kept}", err=True)
 
 
 def summarize(solution: Solution) -> None:
     """Print what a run found, how far that can be trusted, how it ended and what it cost."""
     stats, message = solution.stats, solution.message
     click.echo("Converged" if solution.converged else "Not converged")
+    if solution.names is not None:
+        click.echo(f"  unknowns        {_listed(list(solution.names))}")
     click.echo(f"  {'estimate' if solution.success else 'best so far':<16}{_listed(_estimate(solution))}")
     if solution.error is not None:
         click.echo(f"  error at most   {_listed([f'{held(*pair)[1]:g}' for pair in _verified(solution)])}")

@@ -18,14 +18,15 @@ from .._files.problem_file import ProblemFile, read_problem
 from .._run.solution import IntegrationError, Solution
 from .._run.solve import solve
 from .command import Command, one_line
-from .output import FIGURES, Folder, absolute, out_option, protect, refuse_input, summarize, verify_option
+from .output import FIGURES, RESULT, Folder, absolute, out_option, protect, refuse_input, summarize, tell, verify_option
 from .workers import open_executor, worker_options
 
 _WRITERS = {
-    "result.npz": Solution.save,
+    RESULT: Solution.save,
     "summary.json": results.write_summary,
     "estimate.csv": results.write_estimate,
     "ensemble.csv": results.write_ensemble,
+    "fit.csv": results.write_fit,
     "history.csv": results.write_history,
 }
 
@@ -73,6 +74,7 @@ def run(
             )
         content.plan.options["verify"] = True
     protect(content.inputs)
+    tell(content.notes)
     checkpoint = checkpoint or content.plan.options.get("checkpoint")
     folder = _folder(out, checkpoint)
     progress = sys.stderr.isatty() if progress is None else progress
@@ -91,7 +93,7 @@ def _folder(out: Path, checkpoint: Path | None) -> Folder:
     folder.check(*names)
     if checkpoint is not None:
         refuse_input(checkpoint, "Choose another checkpoint.")
-        if any(checkpoint.resolve() == (out / name).resolve() for name in names if name != "result.npz"):
+        if any(checkpoint.resolve() == (out / name).resolve() for name in names if name != RESULT):
             raise ValueError(f"The checkpoint {checkpoint} would be overwritten by a result. Choose another name.")
         if checkpoint.exists():
             click.echo(f"Found the checkpoint {checkpoint}")
@@ -105,23 +107,26 @@ def _solve(file: Path, content: ProblemFile, folder: Folder, **options: Any) -> 
     except (Exception, KeyboardInterrupt) as error:
         so_far = getattr(error, "solution", None)
         if isinstance(so_far, Solution):
-            _write(so_far, folder)
+            _write(so_far, folder, options["checkpoint"])
             if not isinstance(error, IntegrationError):
                 error.__notes__[-1] = f"The results end at t = {so_far.t[-1]:.6g}."
         if isinstance(error, ValueError | TypeError):
             raise ValueError(f"{file}: {one_line(error)}") from None
         raise
-    _write(solution, folder)
+    _write(solution, folder, options["checkpoint"])
 
 
-def _write(solution: Solution, folder: Folder) -> None:
-    for name, write in _WRITERS.items():
-        write(solution, folder.file(name))
+def _write(solution: Solution, folder: Folder, checkpoint: Path | None) -> None:
     summarize(solution)
     if solution.constraint_at_mean.size:
         click.echo(f"  |A(mean)|       {np.abs(solution.constraint_at_mean[-1]).max():.1e}")
-    folder.solution_figures(solution)
-    folder.announce()
+    try:
+        for name, write in _WRITERS.items():
+            write(solution, folder.file(name))
+        folder.solution_figures(solution)
+    except OSError as error:
+        raise OSError(f"The results could not be written: {error.strerror or error}.") from None
+    folder.announce(checkpoint)
 
 
 @contextmanager

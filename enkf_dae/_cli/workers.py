@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
 import click
+import psutil
 
 from .command import one_line
 
-_CONNECTION_SECONDS = 10
+_CONNECTION_SECONDS, _CLOSING_SECONDS = 10, 3
 #: Dask's profiler and its fast clock serve the dashboard, and take processor time from the model.
 _NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+#: A model may start processes, which a daemon cannot, and hold the GIL for longer than Dask waits for a heartbeat.
+_ANY_MODEL = {"distributed.worker.daemon": False, "distributed.scheduler.worker-ttl": None}
 
 
 def worker_options(command: Callable[..., None]) -> Any:
@@ -44,10 +48,10 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
 
     with ExitStack() as stack:
         stack.enter_context(_without_logs())
-        if workers is None:
-            client = stack.enter_context(_connect(str(scheduler)))
-        else:
-            client = stack.enter_context(stack.enter_context(local_cluster(workers)).get_client())
+        client = (
+            _connect(str(scheduler)) if workers is None else stack.enter_context(_own_cluster(workers)).get_client()
+        )
+        stack.callback(_close, client)
         try:
             yield client.get_executor(pure=False)
         except KilledWorker as error:
@@ -59,12 +63,35 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
             raise ConnectionError("The Dask scheduler has gone, or has cancelled the work.") from None
 
 
+def _close(thing: Any) -> None:
+    """A scheduler that has died or frozen must not keep the command from ending."""
+    with suppress(Exception):
+        thing.close(timeout=_CLOSING_SECONDS)
+
+
+@contextmanager
+def _own_cluster(workers: int) -> Iterator[Any]:
+    cluster = local_cluster(workers)
+    try:
+        yield cluster
+    finally:
+        # A worker whose model hangs, or holds the GIL, would not answer a request to stop; nor would its children.
+        for nanny in list(cluster.workers.values()):
+            nanny.status = type(nanny.status).closing_gracefully
+            with suppress(psutil.Error, ValueError):
+                worker = psutil.Process(nanny.pid or -1)
+                for process in [*worker.children(recursive=True), worker]:
+                    with suppress(psutil.Error):
+                        process.kill()
+        _close(cluster)
+
+
 def local_cluster(workers: int) -> Any:
     """Start single-threaded worker processes that listen only on the loopback interface."""
     import dask
     from distributed import LocalCluster
 
-    with dask.config.set(_NO_MONITORING):
+    with dask.config.set(_NO_MONITORING | _ANY_MODEL), _keeping_environment():
         return LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -76,6 +103,18 @@ def local_cluster(workers: int) -> Any:
             preload=[__name__],
             silence_logs=logging.CRITICAL,
         )
+
+
+@contextmanager
+def _keeping_environment() -> Iterator[None]:
+    """Dask sets its workers' thread counts in the environment of their parent."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def dask_setup(worker: Any) -> None:

@@ -1,92 +1,91 @@
-"""Read one array from a NumPy, MATLAB, Matrix Market or text file."""
+"""Read one array from a NumPy, MATLAB, Matrix Market, Excel or text file."""
 
 from __future__ import annotations
 
+import codecs
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
-
-import numpy as np
-from scipy import sparse
+from typing import Any
 
 from .binaries import read_mat, read_npy, read_npz
-from .decoding import decode_lines
+from .contents import Contents
+from .decoding import decode
+from .limits import read_bytes
 from .matrix_market import has_banner, read_matrix_market
-from .tables import TableOptions, read_table
+from .table_options import TableOptions
+from .tables import Request, read_text_table
+from .workbooks import sheet_text
+
+_TABLE_OPTIONS = tuple(option.name for option in fields(TableOptions))
+OPTIONS = ("key", "sheet", "encoding", *_TABLE_OPTIONS)
+#: NumPy would unpack a file of such a name.
+_PACKED = (".gz", ".bz2", ".xz", ".lzma")
 
 
-def read_array(
-    path: str | os.PathLike[str],
-    *,
-    key: str | None = None,
-    columns: str | int | Sequence[str | int] | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    skip_rows: int | None = None,
-    header: bool | None = None,
-) -> np.ndarray | sparse.csr_array:
-    """Read an array of real numbers, refusing a file that can be read in two ways.
+def read_array(path: str | os.PathLike[str], **options: Any) -> Any:
+    """Return the float64 values, dense or sparse, of which none is missing. A table has two dimensions."""
+    contents = read_contents(path, Request(), **options)
+    with naming(path):
+        contents.refuse_gaps(contents.gaps())
+    return contents.values
 
-    Parameters
-    ----------
-    path
-        A ``.npy``, ``.npz``, ``.mat`` or ``.mtx`` file. Any other file is a text table.
-    key
-        The variable in a ``.npz`` or ``.mat`` file. Optional if there is only one.
-    columns
-        The column or columns of a text table, by header name or by number from 1.
-    encoding
-        The encoding of a text file that has no byte-order mark.
-    delimiter
-        One character, ``"tab"`` or ``"whitespace"``. Detected by default.
-    decimal
-        ``"."`` or ``","``. Detected by default.
-    skip_rows
-        The number of lines to ignore at the top, counting comments and blank lines.
-    header
-        Whether the first row after those lines holds names. Detected by default.
 
-    Returns
-    -------
-    numpy.ndarray or scipy.sparse.csr_array
-        The float64 values, which may be infinite but are never NaN. Text gives two
-        dimensions, binary files keep their shape, and sparse matrices stay sparse.
+def read_contents(path: str | os.PathLike[str], request: Request, **options: Any) -> Contents:
+    """Read a file with the `OPTIONS`. Doubts are warnings, and a file that can be read in two ways is refused.
 
     Raises
     ------
     ValueError
         With one line that names the file, the cause and, for text, the line.
     """
+    with naming(path):
+        contents = _read(Path(path), request, {name: value for name, value in options.items() if value is not None})
+    for doubt in contents.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=3)
+    return contents
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        table = TableOptions(columns, delimiter, decimal, skip_rows, header)
-        return _read(Path(path), key, encoding, table)
+        yield
     except OSError as error:
         cause = "this is a directory, not a file" if os.path.isdir(path) else error.strerror or error
         raise ValueError(f"{path}: {cause}") from error
-    except ValueError as error:
-        raise ValueError(" ".join(f"{path}: {error}".splitlines())) from error
+    except (ValueError, MemoryError) as error:
+        raise ValueError(" ".join(f"{path}: {error or 'it does not fit in memory'}".splitlines())) from error
 
 
-def _read(path: Path, key: str | None, encoding: str | None, table: TableOptions) -> np.ndarray | sparse.csr_array:
-    content, suffix = path.read_bytes(), path.suffix.lower()
+def _read(path: Path, request: Request, options: dict[str, Any]) -> Contents:
+    table = TableOptions(*map(options.get, _TABLE_OPTIONS))
+    content, suffix = read_bytes(path), path.suffix.lower()
     if not content:
         raise ValueError("the file is empty")
     if suffix == ".npy":
-        _refuse_options("a .npy file", key=key, encoding=encoding, **vars(table))
-        return read_npy(content)
+        _allow(options, "a .npy file")
+        return Contents(read_npy(content))
     if suffix in (".npz", ".mat"):
-        _refuse_options(f"a {suffix} file", encoding=encoding, **vars(table))
-        return read_npz(content, key) if suffix == ".npz" else read_mat(content, key)
-    lines = decode_lines(content, encoding)
-    if suffix == ".mtx" or has_banner(lines):
-        _refuse_options("a Matrix Market file", key=key, **vars(table))
-        return read_matrix_market(lines)
-    _refuse_options("a text table", key=key)
-    return read_table(lines, table)
+        _allow(options, f"a {suffix} file", "key")
+        return Contents((read_npz if suffix == ".npz" else read_mat)(content, options.get("key")))
+    if suffix in (".xlsx", ".xlsm"):
+        _allow(options, "a workbook", "sheet", *set(_TABLE_OPTIONS) - {"delimiter", "decimal"})
+        text = sheet_text(content, options.get("sheet"))
+        return read_text_table(text, replace(table, delimiter="tab", decimal="."), request)
+    text = decode(content, options.get("encoding"))
+    if suffix == ".mtx" or has_banner(text):
+        _allow(options, "a Matrix Market file", "encoding")
+        return read_matrix_market(text)
+    _allow(options, "a text table", "encoding", *_TABLE_OPTIONS)
+    is_plain = path.is_file() and suffix not in _PACKED and b"\0" not in content[:1000] and "encoding" not in options
+    is_plain = is_plain and not content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return read_text_table(text, table, request, path if is_plain else None)
 
 
-def _refuse_options(kind: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
+def _allow(options: dict[str, Any], kind: str, *allowed: str) -> None:
+    for name in options:
+        if name not in allowed:
             raise ValueError(f"the option {name} does not apply to {kind}; remove it")

@@ -1,4 +1,4 @@
-"""Turn the bytes of a text file into lines."""
+"""Turn the bytes of a text file into text."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ _MARKS = {
 _SIGNATURES = {
     b"\x93NUMPY": "a NumPy file; name it .npy",
     b"MATLAB 5.0 MAT-file": "a MATLAB file; name it .mat",
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or name a NumPy archive .npz",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"PK\x03\x04": "a zip archive; name a workbook .xlsx and a NumPy archive .npz, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx or as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it",
     b"\x89HDF": "an HDF5 file; save the array as .npy",
 }
 _CONTROL_CHARACTERS = [chr(code) for code in range(9)]
-_LINE_END = re.compile(r"\r*\n|\r")
+_LINE_END = re.compile(r"\r{0,3}\n|\r")
 
 
-def decode_lines(content: bytes, encoding: str | None) -> list[str]:
-    """Decode a file, trusting its byte-order mark first and then `encoding`."""
+def decode(content: bytes, encoding: str | None) -> str:
+    """Decode a file, trusting its byte-order mark first and then `encoding`. Lines end in a line feed."""
     for signature, description in _SIGNATURES.items():
         if content.startswith(signature):
             raise ValueError(f"this is not text but {description}")
@@ -39,7 +39,9 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     if any(character in text for character in _CONTROL_CHARACTERS):
         raise ValueError('the file is binary or damaged, or needs its encoding, such as encoding = "utf-16-le"')
-    return _LINE_END.split(text) if "\r" in text else text.split("\n")
+    if "\r" in text and "\r\r" not in text:
+        text = text.replace("\r\n", "\n")
+    return _LINE_END.sub("\n", text) if "\r" in text else text
 
 
 def _check_encoding(encoding: str) -> None:
@@ -51,6 +53,8 @@ def _check_encoding(encoding: str) -> None:
 
 def _unmarked_utf16(content: bytes) -> str | None:
     """Recognise UTF-16 by the zero byte that goes with each ASCII character."""
+    if b"\0" not in content:
+        return None
     even, odd = content[::2].count(0), content[1::2].count(0)
     if max(even, odd) <= len(content) // 4:
         return None

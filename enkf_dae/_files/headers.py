@@ -17,6 +17,12 @@ _DAMAGED_NUMBER = re.compile(
     r"\W*[0-9].*|\W*\w?\W?[0-9]*[.,][0-9].*|(?=.*[0-9])[-+0-9.,eEOolI]+|\S+ +[-+]?[0-9]+[.,][0-9]+"
 )
 _PHRASE = re.compile(r"[^\W\d_]{3,}\s+[^\W\d_]{3,}")
+# What instruments write in the place of a reading.
+_NO_READING = re.compile(
+    r"[<>≤≥]\s*[\w.,]+|off-?line|b[dq]l|blo[dq]|timeout|over(flow|load|range)|no data", re.IGNORECASE
+)
+#: Only this much of a text is searched for words, which takes quadratic time.
+_LONGEST = 200
 _RULE = re.compile(r"[\s|+]*[-=]{4}[-=\s|+]*")
 
 
@@ -67,9 +73,9 @@ def _numeric_columns(row: Row) -> tuple[int, ...]:
 
 def is_word(cell: str) -> bool:
     """Tell whether a cell is text that cannot be a mistyped or missing number."""
-    if is_number(cell) or is_missing(cell) or not any(map(str.isalpha, cell)):
+    if is_number(cell) or is_missing(cell) or _NO_READING.fullmatch(cell) or not any(map(str.isalpha, cell)):
         return False
-    return bool(_PHRASE.search(cell)) or not _DAMAGED_NUMBER.fullmatch(cell)
+    return bool(_PHRASE.search(cell[:_LONGEST])) or not _DAMAGED_NUMBER.fullmatch(cell[:_LONGEST])
 
 
 def count_top_rows(rows: Sequence[Row], pattern: Pattern) -> int:
@@ -82,7 +88,15 @@ def count_top_rows(rows: Sequence[Row], pattern: Pattern) -> int:
         is_gap = not any(row.cells) and is_header(rows[index + 1], pattern)
         if not (is_gap or _is_text(row, pattern) or (index < header and _is_note(row))):
             return index
+        if index > header and _is_labelled_like(row, rows[whole], pattern) and len(pattern.numeric) > 1:
+            return index
     return whole
+
+
+def _is_labelled_like(row: Row, data: Row, pattern: Pattern) -> bool:
+    """Tell whether a row has a time, a date or a numbered label of the same form as a row of data."""
+    forms = [re.sub(r"\d+", "0", other.cells[0]) for other in (row, data)]
+    return pattern.numeric[0] > 0 and pattern.fits(row) and forms[0] == forms[1] and "0" in forms[0]
 
 
 def _has_default_names(rows: Sequence[Row]) -> bool:
@@ -114,12 +128,12 @@ def _is_text(row: Row, pattern: Pattern) -> bool:
         return words > 0 or bool(_RULE.fullmatch(row.text))
     # Spaces split a title such as "Results of run 3" into cells.
     is_sentence = pattern.delimiter == WHITESPACE and pattern.numeric[0] == 0 and is_word(row.cells[0])
-    return is_sentence and words > numbers and (not pattern.fits(row) or bool(_PHRASE.search(row.text)))
+    return is_sentence and words > numbers and (not pattern.fits(row) or bool(_PHRASE.search(row.text[:_LONGEST])))
 
 
 def _is_note(row: Row) -> bool:
     """Above a header, a line such as ``Samples,12`` is part of the title."""
-    return is_word(row.cells[0]) or bool(_PHRASE.search(row.text))
+    return is_word(row.cells[0]) or bool(_PHRASE.search(row.text[:_LONGEST]))
 
 
 def commented_header(comments: Sequence[Row], first: Row, pattern: Pattern) -> list[Row]:

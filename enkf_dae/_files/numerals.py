@@ -7,8 +7,6 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 EXCEL_ERROR = r"#(?:N/A|NV|NA|N/D|[A-Z¡/0]{3,}[!?])"
 
 _MINUS_SIGNS = "−–‐‑‒﹣－"
@@ -20,7 +18,6 @@ _NUMBER = re.compile(
 # Fortran drops the letter from an exponent of three digits: 0.1234-100.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9])(?=[-+])")
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", ",": ".", "∞": "inf"} | dict.fromkeys(_MINUS_SIGNS, "-"))
-_PLAIN = {mark: re.compile(rf"[-+0-9eEdD{mark}]*") for mark in ".,"}
 _MISSING = re.compile(
     rf"(?i:[-+]?nan(?:\(\w*\))?|<?na>?|n[./][ad]\.?|nd|null|none|nil|missing|error)|[-–—?.*#]*|{EXCEL_ERROR}"
 )
@@ -84,33 +81,6 @@ def _numbers_with(mark: str, rows: Sequence[Row], columns: Sequence[int]) -> Ite
 
 def _is_proven(mark: str, rows: Sequence[Row], columns: Sequence[int]) -> bool:
     return any(not may_be_grouped(cell) for _, cell in _numbers_with(mark, rows, columns))
-
-
-def convert_row(row: Row, columns: Sequence[int], decimal: str) -> list[float]:
-    """Convert the cells in `columns`, or name the first that is not a number."""
-    cells = [row.cells[column] for column in columns]
-    return _convert_plain(cells, decimal) or [_convert_at(row, column, decimal) for column in columns]
-
-
-def _convert_plain(cells: list[str], decimal: str) -> list[float] | None:
-    """Convert a row of ordinary numbers at once; None leaves it to `convert_cell`."""
-    joined = "".join(cells)
-    if not _PLAIN[decimal].fullmatch(joined):
-        return None
-    if "," in joined or "D" in joined or "d" in joined:
-        cells = "\n".join(cells).replace(",", ".").lower().replace("d", "e").split("\n")
-    try:
-        values = list(map(float, cells))
-    except ValueError:
-        return None
-    return values if np.isfinite(sum(values)) else None
-
-
-def _convert_at(row: Row, column: int, decimal: str) -> float:
-    try:
-        return convert_cell(row.cells[column], decimal)
-    except ValueError as error:
-        raise ValueError(f"line {row.line}, column {column + 1}: {error}") from None
 
 
 def convert_cell(cell: str, decimal: str) -> float:

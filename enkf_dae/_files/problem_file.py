@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,14 @@ from .._problem import constraints
 from .._problem.closure import closure_of
 from .._problem.problem import Problem
 from .._problem.start import checked_start
+from .contents import listed
 from .ensembles import read_ensemble
 from .plans import Plan, read_plan
 from .sections import Document, Section
 
 _PRIOR = ("prior_mean", "prior_std", "prior_cov")
 _KEYS = (
-    *("forward", "forward_jac", "vectorized", "data", "noise_std", "noise_cov"),
+    *("forward", "forward_jac", "vectorized", "arguments", "names", "data", "noise_std", "noise_cov"),
     *_PRIOR,
     *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "stop"),
 )
@@ -39,12 +40,16 @@ _CONSTRAINTS: dict[str, tuple[Any, tuple[tuple[str, ...], tuple[str, ...]]]] = {
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """What a problem file describes. `inputs` is that file and every other one that was read."""
+    """What a problem file describes. `inputs` is that file and every other one that was read.
+
+    `notes` say what was read from each.
+    """
 
     problem: Problem
     ensemble: Array
     plan: Plan
     inputs: list[Path]
+    notes: list[str]
 
 
 def read_problem(path: str | os.PathLike[str], *, members: int | None = None, seed: int | None = None) -> ProblemFile:
@@ -81,18 +86,52 @@ def read_problem(path: str | os.PathLike[str], *, members: int | None = None, se
             arguments["prior_mean"] = checks.vector(arguments["prior_mean"], "prior_mean", ensemble.shape[1], fill=True)
             problem = Problem(**arguments)
         _check_start(problem, ensemble, plan)
-    return ProblemFile(problem, ensemble, plan, document.inputs)
+    return ProblemFile(problem, ensemble, plan, document.inputs, document.notes)
 
 
 def _arguments(top: Section) -> dict[str, Any]:
+    data = _data(top)
+    unused = np.atleast_1d(np.isnan(data))
     return {
-        "forward": top.function("forward") if top.names_function("forward") else top.array("forward"),
-        **top.functions("forward_jac"),
-        **top.given("vectorized"),
-        **top.arrays("data", "noise_std", "noise_cov", *_PRIOR),
+        **_model(top, unused),
+        **top.given("vectorized", "names"),
+        **{key: top.array(key, unused) for key in ("noise_std",) if key in top},
+        **top.arrays("noise_cov", *_PRIOR),
+        "data": data,
+        "missing": "omit",
         "constraint": [_constraint(section) for section in _constraint_sections(top)],
         "bounds": _bounds(top),
     }
+
+
+def _data(top: Section) -> Array:
+    contents = top.contents("data", gaps=True)[0]
+    if len(gaps := contents.gaps()):
+        lines = "" if contents.lines is None else f", in line {listed(np.unique(contents.lines[gaps[:, 0]]))}"
+        top.document.notes.append(f"Left out {len(gaps):,} missing value(s) of data{lines}")
+    with top.blame():
+        return checks.as_floats(contents.values, "data")
+
+
+def _model(top: Section, unused: np.ndarray) -> dict[str, Any]:
+    """Return the model and its Jacobian, which receive the values under [arguments] by name."""
+    section, functions = top.section("arguments"), top.functions("forward_jac")
+    if not top.names_function("forward"):
+        if section.values:
+            with top.blame("arguments"):
+                raise ValueError("they are passed to a function, but forward is a matrix.")
+        return functions | {"forward": top.array("forward", unused)}
+    arrays = {name: section.array(name, unused) for name in section.values}
+    keywords = {name: _simplest(array) for name, array in arrays.items()}
+    functions |= top.functions("forward")
+    return {key: replace(function, keywords=keywords) for key, function in functions.items()}
+
+
+def _simplest(array: Any) -> Any:
+    """A column of a table is a vector, and a number a float."""
+    if not isinstance(array, np.ndarray):
+        return array
+    return array.item() if not array.ndim else array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def _bounds(top: Section) -> list[Any] | None:

@@ -6,6 +6,7 @@ import importlib
 import sys
 import threading
 import traceback
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from pathlib import Path
@@ -55,15 +56,16 @@ class Script:
 
 @dataclass(frozen=True)
 class ScriptFunction:
-    """A function of a script. It pickles as the script's text and its own name."""
+    """A function of a script. It pickles as the script's text, its own name, and the `keywords` that it is given."""
 
     script: Script
     name: str
+    keywords: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def __call__(self, *arguments: Any) -> Any:
         function = getattr(self.script.module(), self.name)
         try:
-            return function(*arguments)
+            return function(*arguments, **{name: copy(value) for name, value in self.keywords.items()})
         except (Exception, SystemExit) as error:
             raise _located(error, self.script.path, f"{self.script.path}:{self.name}") from error
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._basics.user_text import for_csv
 from .._run.solution import INEQUALITY_HISTORY, Solution, has_pushes
 from .digits import held
 
@@ -20,19 +22,32 @@ def write_estimate(solution: Solution, path: Path) -> None:
     columns = {"unknown": np.arange(u.shape[1]), **statistics, "estimate": solution.estimate}
     if solution.standard_errors is not None:
         columns["standard_error"] = solution.standard_errors
-    if solution.error is None:
-        _write_columns(columns, path)
-        return
-    lines = [",".join([*columns, "error"])]
-    for (unknown, *values), error in zip(zip(*columns.values(), strict=True), solution.error[-1], strict=True):
-        texts, bounds = zip(*(held(value, error) for value in values), strict=True)
-        lines.append(",".join([str(unknown), *texts, f"{max(bounds):g}"]))
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    header, rows = list(columns), [[f"{value:.17g}" for value in row] for row in zip(*columns.values(), strict=True)]
+    if solution.error is not None:
+        header.append("error")
+        for row, error in zip(rows, solution.error[-1], strict=True):
+            texts, bounds = zip(*(held(float(value), error) for value in row[1:]), strict=True)
+            row[1:] = *texts, f"{max(bounds):g}"
+    for row, name in zip([header, *rows], ["name", *solution.names] if solution.names else (), strict=False):
+        row.append(for_csv(name))
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
 
 
 def write_ensemble(solution: Solution, path: Path) -> None:
     """Write the last ensemble, one member in each row, as a problem file reads it."""
-    _write_columns({"u": solution.ensemble[-1]}, path)
+    u = solution.ensemble[-1]
+    _write_columns({"u": u} if solution.names is None else dict(zip(solution.names, u.T, strict=True)), path)
+
+
+def write_fit(solution: Solution, path: Path) -> None:
+    """Write one row for each datum that was fitted."""
+    fit = solution.prediction
+    assert fit.noise_std is not None
+    axes = {1: ["datum"], 2: ["row", "column"]}.get(fit.index.shape[1])
+    places = {"index": fit.index} if axes is None else dict(zip(axes, fit.index.T, strict=True))
+    values = {"data": fit.data, "prediction": fit.mean, "noise_std": fit.noise_std}
+    _write_columns(places | values | {"weighted_residual": (fit.data - fit.mean) / fit.noise_std}, path)
 
 
 def write_history(solution: Solution, path: Path) -> None:
@@ -45,6 +60,7 @@ def write_summary(solution: Solution, path: Path) -> None:
     """Write how the run ended, what it cost and how it was made, as JSON."""
     summary = {
         "converged": solution.converged,
+        "names": solution.names,
         "estimate": solution.estimate.tolist(),
         "error": _last_bounds(solution.error),
         "multiplier_error": _last_bounds(solution.multiplier_error),
@@ -77,4 +93,6 @@ def _write_columns(arrays: dict[str, Any], path: Path) -> None:
     names = []
     for name, array in arrays.items():
         names += [name] if array.ndim == 1 else [f"{name}_{index}" for index in range(array.shape[1])]
-    np.savetxt(path, np.column_stack(list(arrays.values())), "%.17g", ",", header=",".join(names), comments="")
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerow(map(for_csv, names))
+        np.savetxt(file, np.column_stack(list(arrays.values())), "%.17g", ",")

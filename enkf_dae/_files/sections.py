@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 import difflib
-import inspect
 import re
 import tomllib
 import uuid
@@ -14,13 +13,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._basics import checks
-from .arrays import read_array
-from .decoding import decode_lines
-from .python_code import Script, ScriptFunction
+import numpy as np
 
-_ARRAY_KEYS = ("file", *list(inspect.signature(read_array).parameters)[1:])
+from .._basics import checks
+from .arrays import OPTIONS, naming, read_contents
+from .contents import Contents
+from .decoding import decode
+from .limits import NESTING, TOML_BYTES, read_bytes
+from .python_code import Script, ScriptFunction
+from .tables import Request
+
+_ARRAY_KEYS = ("file", *OPTIONS)
 _FUNCTION = re.compile(r"(?P<file>.+\.py)(?::+(?P<name>[^/\\]*))?", re.IGNORECASE)
+#: A key with too many dots would take quadratic time to parse.
+_LONG_KEY = re.compile(rf"^[ \t\[]*+(?:[\w\"'-]++[ \t]*+\.[ \t]*+){{{NESTING}}}", re.MULTILINE)
 _SLASHES = "Write a path with / between its parts."
 #: What to say about a line that is not TOML, by what it contains.
 _SLIPS = {
@@ -37,18 +43,22 @@ class Document:
     """A TOML file, and the files that it has named so far."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.inputs = path, [path.absolute()]
+        self.path, self.inputs, self.notes = path, [path.absolute()], list[str]()
         # A Python file may change the working directory when it is run.
         self._folder, self._reading = path.absolute().parent, uuid.uuid4().hex
 
     def parse(self) -> Section:
         """Return the top level."""
         with Section(self, "", {}).blame():
-            lines = decode_lines(self.path.read_bytes(), None)
+            text = decode(read_bytes(self.path, TOML_BYTES), None)
             try:
-                return Section(self, "", tomllib.loads("\n".join(lines) + "\n"))
+                if _LONG_KEY.search(text) or _depth(values := tomllib.loads(text + "\n")) > NESTING:
+                    raise RecursionError
             except tomllib.TOMLDecodeError as error:
-                raise ValueError(_explain(error, lines)) from None
+                raise ValueError(_explain(error, text.split("\n"))) from None
+            except RecursionError:
+                raise ValueError(f"lists and tables are nested beyond the limit of {NESTING} levels.") from None
+        return Section(self, "", values)
 
     def locate(self, name: Any) -> Path:
         """Return the path that `name` stands for, seen from the TOML file's folder."""
@@ -127,19 +137,36 @@ class Section:
         """Return the functions of those keys that are present."""
         return {key: self.function(key) for key in keys if key in self}
 
-    def array(self, key: str) -> Any:
-        """Return an array that is given inline, as a path, or as a table of `read_array`'s options."""
+    def array(self, key: str, unused: np.ndarray | None = None) -> Any:
+        """Return an array that is given inline, as a path, or as a table of a file and its options.
+
+        Values may be missing only in the rows that are `unused`, or where that mask of the same shape says so.
+        """
+        contents, path = self.contents(key, gaps=unused is not None and bool(unused.any()))
+        gaps = contents.gaps() if path is not None else np.zeros((0, 1), int)
+        if unused is not None and len(gaps) and len(unused) == contents.values.shape[0]:
+            same = unused.shape == contents.values.shape
+            gaps = gaps[~(unused[*gaps.T] if same else unused.reshape(len(unused), -1)[gaps[:, 0]].all(axis=1))]
+        with self.blame(key), naming(path or ""):
+            contents.refuse_gaps(gaps)
+        return contents.values
+
+    def contents(self, key: str, gaps: bool) -> tuple[Contents, Path | None]:
+        """Return what a value stands for, and its file. With `gaps`, a table's values may be missing."""
         value = self.values[key]
         if isinstance(value, dict):
             self.section(key).check_keys(_ARRAY_KEYS, required=["file"])
         with self.blame(key):
             if self.names_function(key):
                 raise TypeError("it must be numbers or a file of numbers, not Python code.")
-            if isinstance(value, str | dict):
-                options: dict[str, Any] = {"file": value} if isinstance(value, str) else dict(value)
-                return read_array(self.document.input(options.pop("file")), **options)
-            _require_numbers(value)
-            return checks.as_floats(value, "it")
+            if not isinstance(value, str | dict):
+                _require_numbers(value)
+                return Contents(checks.as_floats(value, "it")), None
+            options: dict[str, Any] = {"file": value} if isinstance(value, str) else dict(value)
+            path = self.document.input(name := options.pop("file"))
+            contents = read_contents(path, Request(gaps or "missing" in options), **options)
+        self.document.notes.append(f"Read {self._path(key)} from {name}: {contents.describe()}")
+        return contents, path
 
     def names_function(self, key: str) -> bool:
         return isinstance(self.values[key], str) and _FUNCTION.fullmatch(self.values[key]) is not None
@@ -154,6 +181,11 @@ class Section:
 
     def _path(self, key: str) -> str:
         return ".".join(filter(None, [self.name, key]))
+
+
+def _depth(value: Any) -> int:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    return 0 if inner is None else 1 + max(map(_depth, inner), default=0)
 
 
 def _require_numbers(value: Any) -> None:

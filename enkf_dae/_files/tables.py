@@ -1,186 +1,167 @@
-"""Read CSV, TSV and whitespace tables."""
+"""Read CSV, TSV and whitespace tables.
+
+The layout of a long one is found from its first lines, and NumPy reads the rest. If that meets anything unusual, all
+the lines are examined.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
+import io
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .delimiters import (
-    WHITESPACE,
-    declared_delimiter,
-    detect_delimiter,
-    refuse_doubtful_commas,
-    separate_comments,
-    split_row,
-)
-from .headers import (
-    Pattern,
-    commented_header,
-    count_top_rows,
-    filled_width,
-    find_pattern,
-    is_header,
-    is_word,
-    refuse_doubtful_first_row,
-    refuse_text_below_header,
-)
-from .numerals import Row, convert_row, detect_decimal, is_number, quote
-from .table_columns import choose_columns, counts_rows
+from .._basics.memory import require_memory
+from .contents import Contents
+from .conversion import convert, load
+from .delimiters import WHITESPACE, split_row
+from .headers import is_word
+from .layout import Layout, find_layout
+from .limits import PER_CELL
+from .numerals import Row, is_number
+from .summaries import TAIL, check_last_rows, cut_short, has_summary_label, refuse_summaries
+from .table_options import TableOptions
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "whitespace": WHITESPACE}
+#: The layout is found from this many lines, or fewer if they have this many characters.
+_HEAD, _HEAD_SIZE = 300, 300_000
+#: This much of a label tells a comment or a summary.
+_LABEL = "U20"
+_FAILS_AT = re.compile(r"line (\d+)")
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """The options of `read_array` that describe a text table; None means detect."""
+class Request(NamedTuple):
+    """Whether values may be missing, and whether columns of text are wanted too."""
 
-    columns: str | int | Sequence[str | int] | None
-    delimiter: str | None
-    decimal: str | None
-    skip_rows: int | None
-    header: bool | None
-
-    def __post_init__(self) -> None:
-        columns = self.columns if isinstance(self.columns, list | tuple | range) else [self.columns]
-        rules = {
-            "columns": (
-                columns and all(map(_is_column, columns)),
-                "a name, a number from 1 or a list of them",
-            ),
-            "delimiter": (_is_delimiter(self.delimiter), 'a character such as ";", "tab" or "whitespace"'),
-            "decimal": (self.decimal in (".", ","), '"." or ","'),
-            "skip_rows": (type(self.skip_rows) is int and self.skip_rows >= 0, "a whole number, 0 or more"),
-            "header": (isinstance(self.header, bool), "true or false"),
-        }
-        for name, (valid, expected) in rules.items():
-            if getattr(self, name) is not None and not valid:
-                raise ValueError(f"{name} must be {expected}, not {getattr(self, name)!r}")
+    gaps: bool = False
+    text: bool = False
 
 
-def _is_column(item: object) -> bool:
-    return isinstance(item, str) or (type(item) is int and item >= 1)
+def read_text_table(text: str, options: TableOptions, request: Request, path: Path | None = None) -> Contents:
+    """`path` is that of the file, if its encoding agrees with ASCII."""
+    with suppress(ValueError):
+        if (contents := _in_bulk(text, options, request, path)) is not None:
+            return contents
+    require_memory(PER_CELL * (text.count("\n") + len(text) / 8) / 8, "examining each cell", "Save plain numbers.")
+    lines = text.split("\n")
+    try:
+        return _line_by_line(lines, options, request)
+    except ValueError as error:
+        raise ValueError(_with_proven_hint(str(error), lines, options, request)) from None
 
 
-def _is_delimiter(item: object) -> bool:
-    if not isinstance(item, str):
-        return False
-    return item in _DELIMITER_NAMES or (len(item) == 1 and not item.isalnum() and item not in '"+-.\r\n')
+def _line_by_line(lines: Sequence[str], options: TableOptions, request: Request) -> Contents:
+    layout = find_layout(lines, options, request.text)
+    rows, columns = layout.rows, layout.columns
+    if options.skip_footer is None:
+        refuse_summaries(rows, columns)
+    values = convert(rows, columns, layout.decimal, options.missing_texts if request.gaps else None)
+    texts = [np.array([row.cells[column] for row in rows]) for column in layout.texts]
+    return _contents(layout, values, np.array([row.line for row in rows]), texts, rows[-TAIL:], options, not lines[-1])
 
 
-def read_table(lines: Sequence[str], options: TableOptions) -> np.ndarray:
-    """Read the lines of a table into an array of shape (rows, columns)."""
-    content, comments = separate_comments(lines, options.skip_rows or 0)
-    _refuse_octave_variables(comments)
-    if not content:
-        raise ValueError("the file holds no data" + (" below skip_rows" if options.skip_rows else ""))
-    stated = _DELIMITER_NAMES.get(options.delimiter or "", options.delimiter) or declared_delimiter(lines)
-    delimiter = stated or detect_delimiter(content, options.decimal)
-    rows = [split_row(row, delimiter) for row in content]
-    pattern = find_pattern(rows, delimiter)
-    top, rows = _split_top(rows, comments, pattern, options.header)
-    if not stated and not _names_settle_commas(top, pattern):
-        refuse_doubtful_commas(rows, delimiter, options.decimal)
-    if options.header is None and not any(is_header(row, pattern) for row in top):
-        refuse_doubtful_first_row(rows, pattern)
-    refuse_text_below_header(top, pattern, options.columns)
-    width = _common_width(rows)
-    headers = _headers(top, rows, pattern, options.header)
-    if not headers and options.header is not False:
-        headers = commented_header(comments, rows[0], pattern)
-    columns = choose_columns(options.columns, headers, rows, max([width, *map(filled_width, headers)]))
-    return _convert(rows, columns, options.decimal or detect_decimal(rows, columns, delimiter != ";"))
+def _in_bulk(text: str, options: TableOptions, request: Request, path: Path | None) -> Contents | None:
+    head = text[:_HEAD_SIZE].split("\n", _HEAD)[:-1]
+    if (len(head) < _HEAD and len(text) <= _HEAD_SIZE) or options.skip_footer or options.missing or len(head) < 3:
+        return None
+    layout = find_layout(head, options, request.text)
+    first, delimiter = layout.rows[0], layout.delimiter
+    if len(layout.rows) < 2 or (delimiter == ";" and not any(layout.decimal in row.text for row in layout.rows)):
+        return None
+    start = sum(len(line) + 1 for line in head[: first.line - 1])
+    table = _loaded(text, start, layout, path, request.gaps)
+    end = len(text[-_HEAD_SIZE:].rstrip()) + max(len(text) - _HEAD_SIZE, 0)
+    # NumPy passes over blank lines, and lets a quoted cell take up several.
+    if table is None or len(table) != text.count("\n", start, end) + 1:
+        return None
+    values = np.column_stack([table[str(column)] for column in layout.columns] or [np.zeros((len(table), 0))])
+    counts = [table[str(column)] - table[str(column)][0] for column in layout.indexes]
+    labels = [table[name] for name in table.dtype.names or () if table[name].dtype.kind != "f"]
+    usable = np.isfinite(values.sum()) or (request.gaps and not np.isinf(values).any())
+    if not usable or any((count != np.arange(len(table))).any() for count in counts):
+        return None
+    if labels and (has_summary_label(labels[0]) or _has_comment(text, start)):
+        return None
+    lines, ends = first.line + np.arange(len(table)), text[max(end - _HEAD_SIZE, start) : end].split("\n")[1:][-TAIL:]
+    tail = [split_row(Row(int(n), line, []), delimiter) for n, line in zip(lines[-len(ends) :], ends, strict=True)]
+    texts = [np.strings.strip(table[str(column)].astype(str)) for column in layout.texts]
+    return _contents(layout, values, lines, texts, tail, options, text.endswith("\n"))
 
 
-def _refuse_octave_variables(comments: Sequence[Row]) -> None:
-    """Octave's text format puts in comments what the numbers below them mean."""
-    if not comments or not comments[0].text.startswith(" Created by Octave"):
-        return
-    layout = [row.text.strip() for row in comments if row.text.startswith((" type:", " ndims:"))]
-    if layout not in (["type: matrix"], ["type: scalar"]):
-        raise ValueError("this Octave text file is not one plain matrix; save it as .mat with save -v7")
+def _loaded(text: str, start: int, layout: Layout, path: Path | None, gaps: bool) -> np.ndarray | None:
+    """Return a record for each row, with a field for each column."""
+    first, delimiter = layout.rows[0], layout.delimiter
+    numeric = [c in layout.columns or (c not in layout.texts and is_number(cell)) for c, cell in enumerate(first.cells)]
+    kinds = ["f8" if number else "O" if c in layout.texts else _LABEL for c, number in enumerate(numeric)]
+    options: dict[str, Any] = {"dtype": [(str(c), kind) for c, kind in enumerate(kinds)], "ndmin": 1, "quotechar": '"'}
+    options["delimiter"] = None if delimiter == WHITESPACE else delimiter
+    if layout.decimal == ",":
+        if delimiter == "," or layout.texts:
+            return None
+        text, path = text.translate(str.maketrans(",.", ".,")), None
+    # NumPy reads a file faster than a string. The title may be in any code page.
+    if path is not None and (text.isascii() or text[start:].isascii()):
+        table = load(path, skiprows=first.line - 1, encoding="latin-1" if first.line > 1 else "utf-8-sig", **options)
+    else:
+        table = load(io.StringIO(text[start:]), **options)
+    if table is not None or not gaps or delimiter == WHITESPACE:
+        return table
+    body = f"\n{text[start:].rstrip(chr(10))}\n"
+    for before, after in ((delimiter, delimiter),) * 2 + ((delimiter, "\n"), ("\n", delimiter)):
+        for gap in ("", "NA"):
+            body = body.replace(before + gap + after, f"{before}nan{after}")
+    table = None if layout.texts else load(io.StringIO(body), **options)
+    # A line of nothing but delimiters is blank.
+    return None if f"\n{delimiter.join(['nan'] * len(kinds))}\n" in body else table
 
 
-def _split_top(
-    rows: list[Row], comments: Sequence[Row], pattern: Pattern, header: bool | None
-) -> tuple[list[Row], list[Row]]:
-    """Separate the title and header from the data."""
-    count = count_top_rows(rows, pattern) if header is None else int(header)
-    if header and all(map(is_number, rows[0].cells)) and commented_header(comments, rows[0], pattern):
-        raise ValueError(
-            f"line {rows[0].line}: header = true would discard these numbers, though a comment above "
-            f"names the columns; remove the option, and set skip_rows = {rows[0].line} if they are not data"
-        )
-    if count == len(rows):
-        raise ValueError(f"line {rows[0].line}: there is no data below the header")
-    return rows[:count], rows[count:]
+def _has_comment(text: str, start: int) -> bool:
+    return any(mark in text and re.compile(f'\n[ \t"]*{mark}').search(text, start) for mark in ("#", "%", "!", "//"))
 
 
-def _names_settle_commas(top: Sequence[Row], pattern: Pattern) -> bool:
-    """``x,y`` names two columns, whereas ``Pressure, bar`` may name one."""
-    if not top or pattern.delimiter != ",":
-        return False
-    return filled_width(top[-1]) == pattern.width > 1 and ", " not in top[-1].text
+def _contents(
+    layout: Layout,
+    values: np.ndarray,
+    lines: np.ndarray,
+    texts: list[np.ndarray],
+    tail: Sequence[Row],
+    options: TableOptions,
+    ends_line: bool,
+) -> Contents:
+    doubts = layout.doubts + (cut_short(tail, ends_line) if not options.skip_footer else [])
+    if options.skip_footer is None and layout.columns:
+        doubts += check_last_rows(tail, values, layout.columns)
+    named = {layout.names[column]: text for column, text in zip(layout.texts, texts, strict=True)}
+    return Contents(values, [layout.names[column] for column in layout.columns], lines, named, layout.notes, doubts)
 
 
-def _common_width(rows: Sequence[Row]) -> int:
-    """Return the number of columns, not counting those made by trailing delimiters."""
-    widths = set(map(filled_width, rows))
-    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    odd = next((row for row in rows if len(row.cells) != usual), None)
-    if odd and len(widths) > 1:
-        other = next(row for row in rows if len(row.cells) == usual)
-        cure = f"; if it is a title, set skip_rows = {odd.line}" if odd is rows[0] else ""
-        raise ValueError(
-            f"line {odd.line}: {quote(odd.text)} has {len(odd.cells)} cell(s), but line {other.line} has {usual}{cure}"
-        )
-    return max(widths)
+def _with_proven_hint(message: str, lines: Sequence[str], options: TableOptions, request: Request) -> str:
+    """Where a long title has been mistaken for data, suggest the lines to skip, having tried that."""
+    fault = _FAILS_AT.search(message)
+    start = _start_of_last_block(lines)
+    if fault is None or options.skip_rows is not None or int(fault[1]) > start:
+        return message
+    hinted = [int(count) for count in re.findall(r"skip_rows = (\d+)", message)]
+    if not hinted and (start < TAIL or not any(map(is_word, lines[start - 1].split() or ["blank"]))):
+        return message
+    for count in [*hinted, start - 1, start]:
+        with suppress(ValueError):
+            _line_by_line(lines[: start + _HEAD], replace(options, skip_rows=max(count, 0)), request)
+            cause = message.partition("; ")[0]
+            return message if count in hinted else f"{cause}; if the table starts below, set skip_rows = {count}"
+    return message
 
 
-def _headers(top: Sequence[Row], rows: Sequence[Row], pattern: Pattern, stated: bool | None) -> list[Row]:
-    """Return the rows of `top` that have one name for each column."""
-    least, most = max(map(filled_width, rows)), min(len(row.cells) for row in rows)
-    headers = [row for row in top if len(row.cells) >= least and filled_width(row) <= most]
-    if not stated:
-        headers = [row for row in headers if is_header(row, pattern) or not row.cells[0]]
-    if headers or not top:
-        return headers
-    last, is_short = top[-1], len(top[-1].cells) == least - 1
-    if is_short and last.text.startswith('"') and all(row.text.startswith('"') for row in rows):
-        return [last._replace(cells=["", *last.cells])]  # R's write.table has no name above the index.
-    is_split = pattern.delimiter != WHITESPACE and filled_width(last) > 1
-    if stated or is_split or (is_short and least > 2 and counts_rows(rows, 0)):
-        raise ValueError(
-            f"line {last.line}: the header has {filled_width(last)} name(s), but line {rows[0].line} has "
-            f"{least} cell(s); name every column, or set skip_rows = {last.line} to read all without names"
-        )
-    return []
+def _start_of_last_block(lines: Sequence[str]) -> int:
+    """Count the lines above the last run of lines that all hold as many numbers."""
 
+    def numbers(line: str) -> int:
+        return sum(map(is_number, re.split(r"[\s,;|]+", line)))
 
-def _convert(rows: Sequence[Row], columns: Sequence[int], decimal: str) -> np.ndarray:
-    values = np.empty((len(rows), len(columns)))
-    for index, row in enumerate(rows):
-        try:
-            values[index] = convert_row(row, columns, decimal)
-        except ValueError as error:
-            raise ValueError(f"{error}{_suggest_option(rows, index, columns)}") from None
-    return values
-
-
-def _suggest_option(rows: Sequence[Row], index: int, columns: Sequence[int]) -> str:
-    """Suggest the option that passes over the fault in ``rows[index]``, if it is not a value."""
-    row = rows[index]
-    faulty = next((column for column in columns if not is_number(row.cells[column])), None)
-    if faulty is None:
-        return ""
-    if "\t\t" in row.text and not row.cells[faulty]:
-        return '; if tabs only align the columns, set delimiter = "whitespace"'
-    if not any(is_number(other.cells[faulty]) for other in rows):
-        numeric = [column + 1 for column in columns if is_number(row.cells[column])]
-        return f"; choose the columns of numbers, such as columns = {numeric[:10]}" if numeric else ""
-    at_top = index == 0 or (index < 10 and is_word(rows[0].cells[0]))
-    if at_top and any(map(is_word, row.cells)) and not any(map(is_number, row.cells)):
-        return f"; if the data start below this line, set skip_rows = {row.line}"
-    return ""
+    end = len(lines) - next((back for back, line in enumerate(reversed(lines)) if line.strip()), 0)
+    usual = numbers(lines[end - 1])
+    return next((at + 1 for at in range(min(end, _HEAD) - 1, -1, -1) if numbers(lines[at]) != usual), 0)

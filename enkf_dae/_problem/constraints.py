@@ -146,10 +146,13 @@ class Group(tuple[Constraint, ...]):
         Where each one stood in the user's list, for messages.
     box : Box or None
         The bounds within which their functions may be run.
+    names : tuple of str or None
+        Those of the unknowns.
     """
 
     places: tuple[int, ...] = ()
     box: Box | None = None
+    names: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, placed: Iterable[tuple[int, Constraint]], box: Box | None) -> Group:

@@ -11,6 +11,7 @@ from .._basics.memory import require_memory
 from .._basics.polyhedra import Flat
 from .._space.frame import Frame
 from .constraints import Group
+from .naming import name_of
 from .rows import LinearRows, Stack
 
 _MOST_NAMED = 6
@@ -41,6 +42,7 @@ class Inequalities:
         self.curved = Stack([block for block in self.stated.blocks if not isinstance(block, LinearRows)])
         #: The place among the stated rows of each of the first rows.
         self.order = np.argsort(self.stated.linear, kind="stable")
+        self._names = group.names
         self._size = 0 if group.box is None else len(member)
         limits = np.zeros((2, 0)) if group.box is None else np.array(group.box.sized(self._size))
         sides, self.unknowns = np.nonzero(np.isfinite(limits) & (limits[0] < limits[1]))
@@ -71,7 +73,8 @@ class Inequalities:
         if row < self.stated.count:
             return self.stated.describe(self.order[row])
         row -= self.stated.count
-        return f"u[{self.unknowns[row]}] {'<=' if self.signs[row] > 0 else '>='} {self.limits[row]:g}"
+        name = name_of(self._names, self.unknowns[row])
+        return f"{name} {'<=' if self.signs[row] > 0 else '>='} {self.limits[row]:g}"
 
     def _flat(self, frame: Frame) -> Flat:
         require_memory(3.0 * len(self.signs) * frame.rank, "The bounds' matrix", "Bound fewer unknowns.")

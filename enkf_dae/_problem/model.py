@@ -21,7 +21,7 @@ from .._space import differences
 from .._space.frame import Frame
 from . import calls
 from .parallel import Raised, Task, run_blocks
-from .problem import Problem, weights_of
+from .problem import Problem, observed_of, weights_of
 
 #: An output this large, and this many times its datum and its noise, is a simulator's failure flag.
 _FAILURE_FLAG, _FAILURE_RATIO = 1e15, 1e6
@@ -54,6 +54,9 @@ class Model(ABC):
     def __init__(self, problem: Problem) -> None:
         weights = weights_of(problem)
         self.problem, self.stats, self.noise, self.prior = problem, Stats(), weights.noise, weights.prior
+        self.observed = observed_of(problem)
+        #: The moment after which runs on an executor are given up.
+        self.deadline = np.inf
         #: The count of forward evaluations that may not be exceeded.
         self.budget = np.inf
         #: Whether members on which it fails are replaced, and what went wrong last.
@@ -100,14 +103,14 @@ class LinearModel(Model):
     def __call__(self, u: Array) -> Array:
         rows = u.reshape(-1, u.shape[-1])
         self.stats.forward_evaluations += len(rows)
-        product = times_columns(self.problem.forward, rows.T)
+        product = times_columns(self.problem.forward, rows.T)[self.observed.kept]
         if product.dtype != np.float64 or not np.isfinite(product.sum()):
             product = checks.finite_array(product, "forward @ ensemble")
         return product.T.reshape(*u.shape[:-1], -1)
 
     def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
         try:
-            return frame.pull(times_columns(self.problem.forward.T, weights.T).T)
+            return frame.pull(times_columns(self.problem.forward.T, self.observed.spread_out(weights).T).T)
         except (NotImplementedError, TypeError):
             # An operator need not have a transpose.
             return np.column_stack([weights @ self(frame.axes([k]))[0] for k in range(frame.rank)])
@@ -173,14 +176,15 @@ class CallableModel(Model):
             # A noisy model's steps have been fitted to it, and shorter ones would only add noise.
             noise = np.inf if self.is_noisy else 0.0
             return differences.slopes(frame.within(self.problem.bounds), self, u, noise=noise)
-        shape = (self._size, u.shape[1])
+        observed, shape = self.observed, (self.observed.size, u.shape[1])
         result: list[Array] = []
         # An operator cannot be copied, so without an executor each is applied before the next call.
         for group in [u] if self._executor is not None else u[:, None]:
-            blocks = list(run_blocks(Task(jac, False), group, self._executor))
+            blocks = list(run_blocks(Task(jac, False), group, self._executor, self.deadline))
             self.stats.forward_jacobians += _calls(blocks)
             for _, values, error in blocks:
-                result += [frame.pull(calls.returned_matrix(value, "forward_jac", shape)) for value in values]
+                given = (calls.returned_matrix(observed.rows(v, "forward_jac"), "forward_jac", shape) for v in values)
+                result += [frame.pull(matrix)[observed.kept] for matrix in given]
                 if error is not None:
                     calls.blame(error, "forward_jac", len(result))
                     raise error
@@ -246,19 +250,23 @@ class CallableModel(Model):
             raise OutOfBudget
         vectorized = self.problem.vectorized
         outputs, done = np.empty((len(rows), self._size)), 0
-        blocks = list(run_blocks(Task(self.problem.forward, vectorized, self.forgives), rows, self._executor))
+        blocks = list(
+            run_blocks(Task(self.problem.forward, vectorized, self.forgives), rows, self._executor, self.deadline)
+        )
         self.stats.rounds += 1
         self.stats.forward_evaluations += len(rows) if vectorized else _calls(blocks)
         for block, values, error in blocks:
             if isinstance(error, Exception) and self.forgives:
-                values, error = [self._halved(block, owners[done : done + len(block)], error)], None
+                outputs[done : done + len(block)] = self._halved(block, owners[done : done + len(block)], error)
+                done += len(block)
+                continue
             if error is not None:
                 culprit = self._culprit(block) if vectorized else len(values)
                 if culprit is not None:
                     calls.blame(error, "forward", owners[done + culprit])
                 raise error
             outputs[done : done + len(block)] = (
-                calls.returned_rows(values[0], "forward", len(block), self._size)
+                self.observed.outputs(values[0], len(block))
                 if vectorized
                 else [self._vector(value, owners[done + i]) for i, value in enumerate(values)]
             )
@@ -267,7 +275,7 @@ class CallableModel(Model):
 
     def _vector(self, value: Any, owner: int) -> Array:
         if not isinstance(value, Raised):
-            return calls.returned_vector(value, "forward", self._size)
+            return self.observed.output(value)
         self._raised[owner] = f"raised {value.text}"
         return np.full(self._size, np.nan)
 
@@ -283,7 +291,7 @@ class CallableModel(Model):
 
         def fails(rows: Array) -> bool:
             self.stats.forward_evaluations += len(rows)
-            return any(error is not None for *_, error in run_blocks(task, rows, self._executor))
+            return any(error is not None for *_, error in run_blocks(task, rows, self._executor, self.deadline))
 
         low, high = 0, len(block)
         while high - low > 1:

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import pickle
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._basics.checks import Array
+from .._basics.errors import OutOfTime
+
+#: The seconds between looks at the clock, and those within which a live scheduler answers.
+_LOOK, _ANSWER = 0.2, 5.0
 
 
 @dataclass(frozen=True)
@@ -78,21 +84,26 @@ def _detached(value: Any) -> Any:
 
 
 def run_blocks(
-    task: Task, rows: Array, executor: Executor | None
+    task: Task, rows: Array, executor: Executor | None, deadline: float = np.inf
 ) -> Iterator[tuple[Array, list[Any], BaseException | None]]:
-    """Yield each block of `rows`, in order, with its results and the exception that ended it."""
+    """Yield each block of `rows`, in order, with its results and the exception that ended it.
+
+    An executor is given up at the `deadline`, by `time.perf_counter`, with OutOfTime.
+    """
     if executor is None:
         outcome = task(rows)
         yield rows, outcome.values, outcome.error
         return
+    if time.perf_counter() >= deadline:
+        raise OutOfTime
     blocks = np.array_split(rows, min(len(rows), _worker_count(executor) or len(rows)))
     # Dask would otherwise hash each call, and answer one that it has seen without running it.
     options = {} if _dask_client(executor) is None else {"pure": False}
     futures: list[Future[Outcome]] = []
     try:
         futures.extend(executor.submit(task, block, **options) for block in blocks)
-        outcomes = [_result(future) for future in futures]
-    except KeyboardInterrupt:
+        outcomes = [_result(future, deadline) for future in futures]
+    except (KeyboardInterrupt, OutOfTime):
         for future in futures:
             future.cancel()
         raise
@@ -100,7 +111,13 @@ def run_blocks(
         yield block, outcome.values, outcome.error
 
 
-def _result(future: Future[Outcome]) -> Outcome:
+def _result(future: Future[Outcome], deadline: float) -> Outcome:
+    # On some systems Ctrl-C cannot end a wait, so none is long.
+    while not (future.done() or future.cancelled()):
+        if time.perf_counter() >= deadline:
+            raise OutOfTime
+        with suppress(Exception):
+            future.exception(_LOOK)
     try:
         return future.result()
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -135,5 +152,6 @@ def _worker_count(executor: Executor) -> int:
     keep it. The answer only sets how many members travel in one task.
     """
     if (client := _dask_client(executor)) is not None:
-        return int(sum(client.nthreads().values()))
+        with suppress(TimeoutError):
+            return int(sum(client.sync(client.scheduler.ncores, callback_timeout=_ANSWER).values()))
     return int(getattr(executor, "_max_workers", 0))

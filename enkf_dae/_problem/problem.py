@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._basics import checks
@@ -15,7 +17,10 @@ from .._space.frame import Frame, typical_spread
 from . import interior
 from .constraint_noise import imprecise_constraint
 from .constraints import Group, unknowns_of
+from .flags import flag_warning
+from .naming import by_names, checked_names
 from .noise import Weights, Whitener
+from .observed import Observed
 from .projection import Unmet
 from .rows import Stack
 from .stated import as_box, as_groups
@@ -32,12 +37,18 @@ class Problem:
     forward : (K, d) array, sparse matrix or LinearOperator, or callable
         The model G. A callable maps (d,) to (K,), and for `solve` must give the same output for the same input.
         None leaves the runs to you, with `Filter`.
-    data : (K,) array
-        The observations y.
-    noise_std : float or (K,) array, optional
-        Standard deviation of independent noise. Give this or `noise_cov`.
-    noise_cov : (K, K) array, optional
-        Positive definite covariance of the noise.
+    data : array
+        The observations y, of any shape if the model returns that shape. Masked entries are left out. If it has
+        labels, as pandas and xarray objects do, a labelled output, matrix or noise is matched to them.
+    noise_std : float or array, optional
+        Standard deviation of independent noise, which broadcasts to the data. Give this or `noise_cov`.
+    noise_cov : (K, K) array or sparse matrix, optional
+        Positive definite covariance of the noise, for the data flattened by rows. A large sparse one stays sparse.
+    missing : {"raise", "omit"}, optional
+        With "omit", a NaN in `data` is left out. The model, its Jacobian and the noise still have an entry for it.
+    names : list of str, optional
+        A name for each unknown, for messages, tables and figures. A labelled ensemble, prior or bound is matched
+        to them.
     constraint : constraint or list of constraints, optional
         `LinearEquality`, `QuadraticEquality`, `NonlinearEquality`, the three inequalities of the same names, and
         SciPy's `LinearConstraint`, `NonlinearConstraint` and dicts, which keep SciPy's signs. Multipliers follow the
@@ -62,6 +73,8 @@ class Problem:
     Attributes
     ----------
     data : (K,) array
+        The values that are fitted, flattened.
+    names : tuple of str, or None
     constraints, inequalities : tuple
         The equalities, and the inequalities.
     bounds : (lower, upper) or None
@@ -85,24 +98,39 @@ class Problem:
         prior_mean: ArrayLike | None = None,
         prior_std: ArrayLike | None = None,
         prior_cov: ArrayLike | None = None,
+        missing: str = "raise",
+        names: Sequence[str] | None = None,
     ) -> None:
-        self.data = checks.vector(data, "data")
+        self._observed, self.names = Observed(data, missing), checked_names(names)
+        self.data = self._observed.values
         self.is_linear = isinstance(forward, LinearOperator) or not (forward is None or callable(forward))
-        self.forward: Any = forward if forward is None or callable(forward) else checks.matrix(forward, "forward")
+        self.forward: Any = forward if forward is None or callable(forward) else self._matrix(forward)
         checks.function(forward_jac, "forward_jac")
         self.forward_jac = forward_jac
         self.vectorized = checks.flag(vectorized, "vectorized")
         if self.is_linear:
             self._check_linear_model()
-        noise = Whitener(noise_std, noise_cov, self.data.size, "noise")
-        self.bounds = as_box(bounds)
+        noise = Whitener(
+            self._observed.noise_std(noise_std), self._observed.noise_cov(noise_cov), self.data.size, "noise"
+        )
+        self.bounds = as_box(bounds, self.names)
         self.constraints, self.inequalities = as_groups(constraint, self.bounds)
-        mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
+        self.inequalities.names = self.names
+        prior_std, prior_cov = (
+            by_names(prior_std, self.names, "prior_std"),
+            by_names(prior_cov, self.names, "prior_cov", 2),
+        )
+        mean = (
+            None if prior_mean is None else checks.vector(by_names(prior_mean, self.names, "prior_mean"), "prior_mean")
+        )
         self.dimension = self._common_dimension(mean)
         if mean is None and not (prior_std is None and prior_cov is None):
             raise ValueError("prior_std and prior_cov need prior_mean, a vector with one entry per unknown.")
         prior = None if mean is None else (mean, Whitener(prior_std, prior_cov, mean.size, "prior"))
         self._weights = Weights(noise, prior)
+        self._flag_warning = flag_warning(self._observed, noise.std)
+        if self._flag_warning:
+            warnings.warn(self._flag_warning, stacklevel=2)
 
     def project(self, samples: ArrayLike, *, scale: ArrayLike | None = None) -> Array:
         """Return feasible members near `samples`.
@@ -129,6 +157,7 @@ class Problem:
         ValueError
             If the constraints cannot be met; the message names the rows.
         """
+        samples = by_names(samples, self.names, "samples")
         single = checks.as_floats(samples, "samples").ndim == 1
         u = checks.members([samples] if single else samples, "samples", self.dimension)
         units = typical_spread(u) if scale is None else checks.positive_vector(scale, "scale", u.shape[1])
@@ -156,11 +185,25 @@ class Problem:
             f"constraints={[*self.constraints, *self.inequalities]}{'' if self.bounds is None else ', bounds'})"
         )
 
+    def _matrix(self, forward: Any) -> Any:
+        """The rows of missing data may be missing too."""
+        observed = self._observed
+        if hasattr(forward, "columns") and set(forward.columns) == set(self.names or ()):
+            forward = forward[list(self.names or ())]
+        forward = observed.rows(forward, "forward")
+        if (
+            len(self.data) < observed.size
+            and not sparse.issparse(forward)
+            and np.shape(forward)[:-1] == (observed.size,)
+        ):
+            forward = observed.spread_out(checks.as_floats(forward, "forward")[observed.kept].T).T
+        return checks.matrix(forward, "forward")
+
     def _check_linear_model(self) -> None:
-        rows, columns = self.forward.shape
-        if rows != self.data.size:
-            cure = "It looks transposed." if columns == self.data.size else "It needs one row per datum."
-            raise ValueError(f"forward has shape {(rows, columns)}, but data has {self.data.size} entries. {cure}")
+        (rows, columns), size = self.forward.shape, self._observed.size
+        if rows != size:
+            cure = "It looks transposed." if columns == size else "It needs one row per datum."
+            raise ValueError(f"forward has shape {(rows, columns)}, but data has {size} entries. {cure}")
         if self.forward_jac is not None or self.vectorized:
             raise ValueError("forward_jac and vectorized apply only to a callable forward; leave them out.")
 
@@ -169,6 +212,7 @@ class Problem:
         claims["bounds"] = None if self.bounds is None or len(self.bounds.lower) == 1 else len(self.bounds.lower)
         claims["forward"] = self.forward.shape[1] if self.is_linear else None
         claims["prior_mean"] = None if prior_mean is None else prior_mean.size
+        claims["names"] = None if self.names is None else len(self.names)
         known = {name: size for name, size in claims.items() if size is not None}
         if len(set(known.values())) > 1:
             sizes = ", ".join(f"{name} has {size}" for name, size in known.items())
@@ -198,6 +242,14 @@ def require_equalities(problem: Problem, feature: str, cure: str = "") -> None:
     require_problem(problem)
     if has_inequalities(problem):
         raise ValueError(f"{feature} does not support inequalities or bounds. {cure}".rstrip())
+
+
+def observed_of(problem: Problem) -> Observed:
+    return problem._observed
+
+
+def data_warnings(problem: Problem) -> list[str]:
+    return [problem._flag_warning] if problem._flag_warning else []
 
 
 def weights_of(problem: Problem) -> Weights:

@@ -14,6 +14,7 @@ from .._basics.rounding import ROUNDING, SINGLE_PRECISION
 from .._space.frame import Frame, typical_spread
 from . import interior
 from .constraint_noise import imprecise_constraint
+from .naming import by_names, name_of
 from .problem import Problem, has_inequalities, require_problem, row_values
 from .projection import Unmet
 from .rows import Stack
@@ -41,7 +42,7 @@ class Start:
 def checked_start(problem: Any, ensemble: Any, feasible: bool) -> Start:
     """Validate `ensemble`. With `feasible`, every member must satisfy the constraints."""
     require_problem(problem)
-    u = checks.members(ensemble, "ensemble", problem.dimension)
+    u = checks.members(by_names(ensemble, problem.names, "ensemble"), "ensemble", problem.dimension)
     if len(u) < 2:
         raise ValueError("ensemble has one member, but a covariance needs at least two. Draw more samples.")
     return Start(u, _polished(problem, u) if feasible and (problem.constraints or has_inequalities(problem)) else u)
@@ -92,7 +93,7 @@ def _holds_to_rounding(problem: Problem, u: Array, allowed: Array) -> bool:
 def _fault(problem: Problem, member: Array, allowed: Array) -> str:
     inside = member if problem.bounds is None else problem.bounds.clip(member)
     for i in np.flatnonzero(np.abs(inside - member) > allowed)[:1]:
-        return f"u[{i}] = {member[i]:.6g}, beyond its bound {inside[i]:g}"
+        return f"{name_of(problem.names, i)} = {member[i]:.6g}, beyond its bound {inside[i]:g}"
     off = np.abs(row_values(problem.constraints, inside[None])).max(initial=0.0)
     beyond = row_values(problem.inequalities, inside[None]).max(initial=0.0)
     return f"g(u) = {beyond:.3g} in an inequality" if beyond > off else f"|A(u)| = {off:.3g}"

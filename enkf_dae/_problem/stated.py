@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .constraints import (
     NonlinearEquality,
     NonlinearInequality,
 )
+from .naming import Names, by_names, name_of
 
 _MOST_NAMED = 4
 
@@ -38,11 +40,12 @@ def as_groups(given: Any, box: Box | None) -> tuple[Group, Group]:
     )
 
 
-def as_box(bounds: Any) -> Box | None:
+def as_box(bounds: Any, names: Names) -> Box | None:
     """Return None, ``(lower, upper)``, SciPy's Bounds or its list of pairs as a box, or None if nothing is bounded."""
     if bounds is None:
         return None
-    box = Box(*_limits(*_sides(bounds), "bounds", lambda i: f"u[{i}]"))
+    lower, upper = (by_names(side, names, "bounds") for side in _sides(bounds))
+    box = Box(*_limits(lower, upper, "bounds", partial(name_of, names)))
     if np.equal(*box).all():
         raise ValueError("bounds fix every unknown, so there is nothing to find. They are (lower, upper).")
     return box if np.isfinite(box).any() else None

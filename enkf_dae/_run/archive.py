@@ -27,6 +27,7 @@ _OPTIONAL = [
     {"dense_t": "e", "dense_pieces": "p2", "dense_terms": "cJr", "dense_origin": "d", "dense_basis": "rd"},
     {"estimate": "d"},
     {"prediction_noise_std": "K"},
+    {"prediction_index": "Ka"},
     {
         "posterior_factor": "fd",
         "posterior_undetermined": "d",
@@ -57,6 +58,7 @@ _HEADER = {
     "converged": bool,
     "warnings": list,
     "notes": dict,
+    "names": list,
 }
 
 
@@ -74,7 +76,7 @@ def read(path: str | os.PathLike[str], unstarted: bool = False) -> tuple[dict[st
     """
     arrays = _read_archive(path)
     # The first files lack these.
-    header = {"converged": False, "warnings": [], "notes": {}} | _header(arrays, path)
+    header = {"converged": False, "warnings": [], "notes": {}, "names": []} | _header(arrays, path)
     if "filter" in header and arrays.keys() == {"header", "filter_start", "filter_asked"}:
         if unstarted:
             return header, arrays

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._basics.checks import Array
-from .._basics.errors import BadValue, OutOfBudget, TooManyFailures, release_frames
+from .._basics.errors import BadValue, OutOfBudget, OutOfTime, TooManyFailures, release_frames
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Forcing
@@ -35,7 +35,8 @@ Ending = tuple[str, str]
 
 #: A step must multiply t by more than this, or it has only moved within the rounding error of t.
 _ADVANCE = 1 + 1e-15
-_OUT_OF_BUDGET = "budget", "The budget of forward evaluations is spent"
+_OUT_OF_RUNS = "The budget of forward evaluations is spent"
+_OUT_OF_TIME = "The budget of wall time is spent, and the workers have not answered"
 
 
 class Origin(NamedTuple):
@@ -146,9 +147,13 @@ class Run:
             self._ending = self._reason_not_to_start()
             self._write_checkpoint()
             reserve = len(self._last.x) * self._flow.data.runs_per_member * (not self._stepper.exact)
-            with suppress(OutOfBudget), self._flow.model.within_budget(self._rules.evaluations, reserve):
-                self._march()
-            status, reason = self._ending or _OUT_OF_BUDGET
+            try:
+                with self._flow.model.within_budget(self._rules.evaluations, reserve):
+                    self._march()
+            except OutOfBudget as spent:
+                self._ending = self._ending or self._out_of_budget(spent)
+            assert self._ending is not None
+            status, reason = self._ending
             with suppress(OutOfBudget):
                 self._settle_last()
         except (Failure, StepFailure) as error:
@@ -161,6 +166,14 @@ class Run:
         except BadValue as error:
             return self._guard.bad_value(self._last.t, str(error)).args
         return status, reason if status == "immobile" else self._describe(status, reason)
+
+    def _out_of_budget(self, spent: OutOfBudget) -> Ending:
+        timed_out = isinstance(spent, OutOfTime)
+        if not self._flow.stats.steps and (timed_out or np.isfinite(self._rules.evaluations)):
+            self._alerts.append(
+                "The budget is too small for the start and one step, so a repeat cannot advance either."
+            )
+        return "budget", _OUT_OF_TIME if timed_out else _OUT_OF_RUNS
 
     def _march(self) -> None:
         """Run the integrator, and again whenever its tolerance has to follow the ensemble."""

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from .._basics import checks
 from .._basics.checks import Array
 from .._basics.run_checks import ON_FAILED_RUN
-from .._problem.problem import Problem, require_problem
+from .._problem.naming import by_names
+from .._problem.problem import Problem, observed_of, require_problem
 from .._problem.told import ToldModel
 from .._setup.setup import Setup
 from .._stepping.kalman import ADAPTIVE, checked_dt
@@ -86,7 +87,10 @@ class Filter:
             raise ValueError("A Filter stops only by Discrepancy. For any other rule, end your own loop.")
         if dt is None:
             dt = ADAPTIVE if steps is None else 1.0
-        self._problem, self._start = problem, checks.members(ensemble, "ensemble", problem.dimension)
+        self._problem, self._start = (
+            problem,
+            checks.members(by_names(ensemble, problem.names, "ensemble"), "ensemble", problem.dimension),
+        )
         self._options: dict[str, Any] = {
             "steps": _STEPS if steps is None else checks.integer(steps, "steps"),
             "dt": checked_dt(dt),
@@ -122,15 +126,17 @@ class Filter:
             jobs can be run again.
         """
         self._require_running()
-        told, earlier = checks.as_floats(outputs, "outputs"), self._told
-        shape = len(self._asked), self._problem.data.size
-        if told.shape != shape and not (shape[1] == 1 and told.shape == shape[:1]):
+        try:
+            told = observed_of(self._problem).outputs(outputs, len(self._asked))
+        except ValueError as error:
+            shape = len(self._asked), *observed_of(self._problem).shape
+            cause = f"Its shape is {np.shape(outputs)}." if "vectorized" in str(error) else error
             raise ValueError(
-                f"outputs must have shape {shape}, a row for each member that was asked for, not {told.shape}. "
-                "For a member that failed, give a row of NaN."
-            )
+                f"outputs must have shape {shape}, with a row for each member that was asked for, and a row of NaN for "
+                f"one that failed. {cause}"
+            ) from None
         with running(self._problem, self._start):
-            solution, latest, asked = self._advance(told.reshape(shape), earlier)
+            solution, latest, asked = self._advance(told, self._told)
         if asked is None:
             deliver(solution, raises=True)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from .._basics.checks import Array
 from .._basics.work import Stats
 from .._flow.flow import Flow
+from .._problem.problem import data_warnings
 from .._stepping.protocol import Verdict
 from .._stepping.tolerance import Schedule
 from .guard import Guard
@@ -20,6 +21,10 @@ from .solution import SUCCESSES, Notes
 
 #: Two caveats that open with this many words alike are the same one, from two parts of a run.
 _SAME_OPENING = 5
+#: A misfit is final once the members' outputs differ by this share of it.
+_AGREED = 1e-4
+#: Residuals of these multiples of the noise draw a remark, and a warning, unless within this many deviations of χ².
+_ABOVE, _FAR_ABOVE, _BY_CHANCE = 2.0, 5.0, 6.0
 
 
 class Account(NamedTuple):
@@ -60,6 +65,7 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
             )
             lost, remark = lost_spread(flow.problem, flow.span, members, error, converged, status == "steady")
             caveats += lost
+    about_data, aside = _about_data(flow, last) if succeeded else ([], "")
     caveats = [
         *run.alerts,
         *flattened,
@@ -67,6 +73,7 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
         *(run.guard.caveats() if succeeded else []),
         *_failures(run),
         *lasting,
+        *about_data,
     ]
     unseen = None if run.resting is None else run.resting.distance.tolist()
     notes = Notes(
@@ -78,7 +85,7 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
         dict(settings.stepper.memory),
     )
     return {
-        "message": " ".join(filter(None, [message, *(caveats if succeeded else []), remark])),
+        "message": " ".join(filter(None, [message, *(caveats if succeeded else []), remark, aside])),
         "converged": converged,
         "warnings": [message, *caveats] if status == "immobile" else caveats,
         "_estimate": outcome.estimate,
@@ -90,15 +97,30 @@ def _own_findings(
     run: Account, verdict: Verdict, last: Snapshot, members: Array, status: str, message: str
 ) -> dict[str, Any]:
     succeeded, residuals = status in SUCCESSES, last.point.fit.residuals
-    caveats = [*run.alerts, *(verdict.caveats if succeeded else []), *_failures(run)]
+    about_data, aside = _about_data(run.flow, last) if succeeded else ([], "")
+    caveats = [*run.alerts, *(verdict.caveats if succeeded else []), *_failures(run), *about_data]
     return {
-        "message": " ".join([message, *(caveats if succeeded else [])]),
+        "message": " ".join(filter(None, [message, *(caveats if succeeded else []), aside])),
         "converged": succeeded and verdict.converged,
         "warnings": caveats,
         "_estimate": members[np.argmin(np.vecdot(residuals, residuals))].copy(),
         "_posterior": verdict.posterior if succeeded else None,
         "_notes": Notes(list(run.alerts), memory=dict(run.settings.stepper.memory)),
     }
+
+
+def _about_data(flow: Flow, last: Snapshot) -> tuple[list[str], str]:
+    """Return warnings on data that the model does not explain; or, for a milder miss, a plain remark."""
+    rows, constant = last.point.fit.errors(weighted=True)
+    count, flagged = flow.problem.data.size, data_warnings(flow.problem)
+    least, scatter = np.vecdot(rows, rows).min() + constant, rows.var(axis=0).sum()
+    if scatter > _AGREED * least or least < max(_ABOVE**2 * count, count + _BY_CHANCE * np.sqrt(2 * count)):
+        return flagged, ""
+    text = (
+        f"The fit misses the data by {np.sqrt(least / count):.2g} times their noise. The noise may be understated, or "
+        "the model, a constraint, a datum or the start wrong."
+    )
+    return ([*flagged, text], "") if least > _FAR_ABOVE**2 * count else (flagged, text)
 
 
 def _failures(run: Account) -> list[str]:

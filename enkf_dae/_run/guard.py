@@ -139,7 +139,11 @@ class Guard:
         self.uncertainty = float(uncertainty.max())
         if self.uncertainty > _UNCERTAINTY:
             remedy = (
-                "Use inflation, such as inflation=0.1, or stop earlier."
+                (
+                    "Stop earlier, or use minimize."
+                    if self._remedy
+                    else "Use inflation, such as inflation=0.1, or stop earlier."
+                )
                 if t > 0 and not self._flow.inflation
                 else "Inflation cannot help where a constraint's gradient vanishes or two are parallel: "
                 f"move the members away from such points, and spread them more widely. For a narrow ensemble, {WIDEN}."

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
-from .._basics.errors import BadValue
+from .._basics.errors import BadValue, OutOfTime
+from .._basics.locking import locked
 from .._basics.run_checks import GRID_NOISE
 from .._basics.work import Stats
 from .._problem.problem import Problem
@@ -31,6 +32,8 @@ from .solution import IntegrationError, Solution, notes_of
 from .threads import blas_threads
 from .verification import Verification
 
+#: Past a budget of seconds, workers get this many more, or this share of it, to finish the step.
+_GRACE, _GRACE_SHARE = 5.0, 0.02
 _quiet = ContextVar("quiet", default=False)
 
 
@@ -61,10 +64,12 @@ def launch(
         }
         setup = Setup(problem, ensemble, **flow)
         settings = Settings.checked(setup, method, t_final, **options)
-        if settings.verify:
-            solution = Verification(partial(Setup, problem, ensemble, **flow), _run, setup, settings, started).result()
-        else:
-            solution = _run(setup, settings, started)
+        with nullcontext() if settings.checkpoint is None else locked(settings.checkpoint.path, "The checkpoint"):
+            if settings.verify:
+                again = partial(Setup, problem, ensemble, **flow)
+                solution = Verification(again, _run, setup, settings, started).result()
+            else:
+                solution = _run(setup, settings, started)
     return deliver(solution, raises)
 
 
@@ -101,6 +106,18 @@ def deliver(solution: Solution, raises: bool) -> Solution:
 
 def _run(setup: Setup, settings: Settings, started: float, earlier: Stats | None = None) -> Solution:
     """Make one run, or resume it. A fresh one adds the `earlier` work to its own."""
+    seconds = settings.rules.seconds
+    setup.model.deadline = started + seconds + max(_GRACE, _GRACE_SHARE * seconds)
+    try:
+        return _start_or_resume(setup, settings, started, earlier)
+    except OutOfTime:
+        raise TimeoutError(
+            f"The budget of {seconds:g} seconds was spent before the workers had evaluated the start. Check that they "
+            "are alive and that the model ends, or raise the budget."
+        ) from None
+
+
+def _start_or_resume(setup: Setup, settings: Settings, started: float, earlier: Stats | None) -> Solution:
     options, checkpoint, events = settings.describe(setup), settings.checkpoint, settings.rules.events
     saved = None if checkpoint is None else checkpoint.read(setup, options, events)
     if saved is not None:

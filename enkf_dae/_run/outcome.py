@@ -57,7 +57,7 @@ class Outcome:
     def caveats(self, seeks_optimum: bool, at_rest: bool) -> list[str]:
         """Return sentences on why the estimate may not be the answer."""
         if self.converged:
-            names = named(self._flow.problem, self._idle)
+            names = named(self._flow.problem.names, self._idle)
             idle = f"Nothing depends on {names} here: it is arbitrary, or on a plateau of the model."
             return [idle] if self._idle.any() else []
         return [*([self._not_converged(at_rest)] if seeks_optimum else []), *self._missing_directions(seeks_optimum)]
@@ -93,7 +93,7 @@ class Outcome:
             return []
         fixed = ~flow.span.varies & ~bound
         cure = "add members" if rank == count - 1 else "give the members a spread in each"
-        example = f" There is none in {named(flow.problem, fixed)}." if fixed.any() and rank < count - 1 else ""
+        example = f" There is none in {named(flow.problem.names, fixed)}." if fixed.any() and rank < count - 1 else ""
         return [f"They moved only within their span, which lacks {lacking} direction(s): {cure}, or {WIDEN}.{example}"]
 
     def _coordinates(self, moves: Array) -> Array | None:
@@ -171,5 +171,5 @@ def lost_spread(
     lost = varies & (spread < _SPREAD_MARGIN * error)
     if not lost.any():
         return [], ""
-    text = f"The spread of {named(problem, lost)} has fallen to the error of the run, so it is not accurate."
+    text = f"The spread of {named(problem.names, lost)} has fallen to the error of the run, so it is not accurate."
     return ([], text) if converged and (at_rest or (spread <= _MERGED * error)[varies].all()) else ([text], "")

@@ -151,6 +151,7 @@ class Record:
             **self._push_fields(outputs),
             misfit=np.array([output.misfit for output in outputs]),
             constraint_at_mean=np.array([output.constraint_at_mean for output in outputs]),
+            names=self._flow.problem.names,
             status=status,
             message=message,
             history=History(*map(np.array, zip(*rows, strict=True))),
@@ -208,4 +209,5 @@ class Record:
     def _prediction(self, point: Point, members: Array) -> Prediction:
         outputs = point.fit.outputs_of(members)
         extent = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
-        return Prediction(self._flow.problem.data.copy(), *extent, self._flow.model.noise.std.copy())
+        model = self._flow.model
+        return Prediction(model.problem.data.copy(), *extent, model.noise.std.copy(), model.observed.places)

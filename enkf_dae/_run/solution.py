@@ -88,7 +88,9 @@ class Prediction:
     data, mean, low, high : (K,) array
         The observations, and the mean, least and greatest of ``G(u_j)`` over the members.
     noise_std : (K,) array
-        The standard deviation of each datum. It is None in a file that does not record it.
+        The standard deviation of each datum. It is None in a file that does not record it, as is `index`.
+    index : (K, ndim) array
+        Where each stands in the data as they were given. Missing data are left out.
     """
 
     data: Array
@@ -96,6 +98,11 @@ class Prediction:
     low: Array
     high: Array
     noise_std: Array | None = None
+    index: Any = None
+
+    def __post_init__(self) -> None:
+        if self.index is not None:
+            object.__setattr__(self, "index", np.asarray(self.index, int))
 
 
 @dataclass(frozen=True)
@@ -141,6 +148,8 @@ class Solution:
         With ``verify=True``, bounds on the largest absolute error over the members at each time in `t`.
     inequality_multiplier_error, bound_multiplier_error : (n, p) and (n, d) arrays, or None
         The same for their multipliers.
+    names : tuple of str, or None
+        Those of the unknowns.
     t : (n,) array
     ensemble : (n, J, d) array
     multipliers : (n, J, m) array
@@ -184,6 +193,7 @@ class Solution:
     options: dict[str, Any]
     versions: dict[str, str]
     converged: bool = False
+    names: tuple[str, ...] | None = None
     warnings: list[str] = field(default_factory=list)
     error: Array | None = None
     multiplier_error: Array | None = None
@@ -342,6 +352,7 @@ class Solution:
             "identity": self._identity,
         }
         header |= {"converged": self.converged, "warnings": self.warnings, "notes": asdict(self._notes)}
+        header |= {} if self.names is None else {"names": self.names}
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         optional = {"estimate": self._estimate, "error": self.error, "multiplier_error": self.multiplier_error}
         optional |= {name: getattr(self, name) for name in _INEQUALITY_ARRAYS if self.inequality_multipliers.size}
@@ -353,7 +364,7 @@ class Solution:
             arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
         for name in () if has_pushes(self) else INEQUALITY_HISTORY:
             del arrays[f"history_{name}"]
-        return header, {name: value for name, value in (arrays | optional).items() if value is not None}
+        return header, {name: np.asarray(v, float) for name, v in (arrays | optional).items() if v is not None}
 
     def __repr__(self) -> str:
         count, members, dimension = self.ensemble.shape
@@ -397,6 +408,7 @@ def from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
         prediction=group("prediction", Prediction),
         stats=Stats(**{name: count for name, count in header["stats"].items() if name in counters}),
         converged=header["converged"],
+        names=tuple(header["names"]) or None,
         warnings=header["warnings"],
         error=arrays.get("error"),
         multiplier_error=arrays.get("multiplier_error"),

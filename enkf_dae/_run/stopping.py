@@ -86,7 +86,8 @@ class Budget:
     forward_evaluations : int, optional
         The most runs of a callable model. It is not exceeded, provided that it covers the start.
     seconds : float, optional
-        Wall time. It is checked after each step.
+        Wall time. It is checked after each step. An executor that has not answered five seconds later, or 2% of the
+        budget if that is more, is given up.
     """
 
     forward_evaluations: int | None = None

@@ -21,7 +21,7 @@ _WORTHWHILE_RANK = 32
 #: The most that the change of axes may stretch one direction against another.
 _LARGEST_STRETCH = 1e4
 #: A search measures each unknown in no less than this share of its size, however narrow the start.
-_LEAST_UNIT = 1e-8
+_LEAST_UNIT = 1e-12
 
 
 def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._basics import checks
 from .._basics.errors import BadValue, TooManyFailures
 from .._flow.data import weighted_misfit
 from .._flow.flow import Flow, Point
+from .._updates.nearest import Root
 from .._updates.schemes import adaptive_dt, resampled_step, survivors_of
 from ..integrators._base import Method, StepFailure
 from .protocol import Leg, Observer, Step, Stepper
@@ -18,6 +20,8 @@ from .protocol import Leg, Observer, Step, Stepper
 ADAPTIVE = "adaptive"
 #: Adaptive updates end once this many in a row have changed the misfit by less than this share.
 _IDLE_UPDATES, _STALLED = 2, 3e-3
+#: An adaptive update that finds no feasible point is tried at these shares of its length.
+_SHORTER = np.array([1.0, 0.1, 0.01, 0.001])
 
 
 def checked_dt(dt: Any) -> float | str:
@@ -50,9 +54,7 @@ class KalmanStepper(Stepper):
             point.sources = np.array(self.memory["sources"])
         while True:
             size = adaptive_dt(survivors_of(flow, point), t, flow.problem.data.size) if isinstance(dt, str) else dt
-            root = resampled_step(flow, point, size, np.random.default_rng(count))
-            if root is None:
-                raise StepFailure("no feasible minimum was found for a member's update. Use a smaller dt.")
+            size, root = _updated(flow, point, [size] if size is dt else size * _SHORTER, count)
             old, point = point, _evaluated(flow, root[0], observer)
             count += 1
             t = t + size if isinstance(dt, str) else count * dt
@@ -64,6 +66,13 @@ class KalmanStepper(Stepper):
             multipliers = root[1] if point.sources is None else root[1][point.sources]
             if not observer.accept(Step(t, (point.x, multipliers), point, None)):
                 return
+
+
+def _updated(flow: Flow, point: Point, sizes: Iterable[float], count: int) -> tuple[float, Root]:
+    for size in sizes:
+        if (root := resampled_step(flow, point, size, np.random.default_rng(count))) is not None:
+            return float(size), root
+    raise StepFailure("no feasible minimum was found for a member's update. Use a small, fixed dt.")
 
 
 def _evaluated(flow: Flow, x: np.ndarray, observer: Observer) -> Point:

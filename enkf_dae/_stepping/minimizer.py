@@ -42,13 +42,12 @@ class MinimizerStepper(Stepper):
         search = Search(
             objective, flow.region or Region(flow.problem, flow.span, flow.rows), leg.point, self.method.tol
         )
-        search.radius = self.memory.get("radius", search.radius)
         search.linearizer.share = self.memory.get("noise", search.linearizer.share)
         while True:
             search.advance()
             found, t = conclude(search) if search.ended else None, t + 1
             point = objective.point(search.at)
-            self._found, self.memory = found, {"radius": search.radius, "noise": search.linearizer.share}
+            self._found, self.memory = found, {"noise": search.linearizer.share}
             if not observer.accept(Step(t, (point.x, np.tile(search.multipliers, (len(point.x), 1))), point, None)):
                 return
 
@@ -56,7 +55,7 @@ class MinimizerStepper(Stepper):
         found, caveats = self._found, []
         if found is None:
             return Verdict(False, ["The search was ended before it could converge, so there are no standard errors."])
-        unknown = named(flow.problem, found.posterior.undetermined)
+        unknown = named(flow.problem.names, found.posterior.undetermined)
         if found.blurred:
             caveats.append(
                 f"The model has {in_words(self.memory['noise'])}. That leaves the estimate about "

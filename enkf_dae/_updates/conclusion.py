@@ -22,6 +22,8 @@ _BY_CHANCE = 3.0
 _LAST_TRIALS = (1.0, 0.98, 0.96, 0.94)
 #: A fit with a lower χ² is an optimum, however flat.
 _PERFECT = 1e-12
+#: Slopes that differ by this share between the two sides are those of a kink.
+_KINK = 0.1
 #: At most this many last steps are taken, while they lower χ² by this share.
 _LAST_STEPS, _FELT = 2, 1e-5
 #: An unknown takes part in a direction from this multiple of the angle by which errors may have turned that.
@@ -60,7 +62,7 @@ class Conclusion(NamedTuple):
 def conclude(search: Search) -> Conclusion:
     model = search.model()
     newton, scatter = model.within(search.at.residual, np.inf), search.scatter(model)
-    settled = search.is_negligible(newton.step, newton.length)
+    settled = search.is_negligible(newton.step, newton.length) and math.isfinite(newton.length)
     distance = newton.length + math.hypot(*scatter)
     noisy = search.linearizer.share > CLEAR * EPS
     blurred = noisy and (not settled or math.hypot(*scatter) > _AIM)
@@ -73,8 +75,16 @@ def conclude(search: Search) -> Conclusion:
     posterior, idle = _posterior(search, axes), axes.directions[axes.gains == 0]
     on_plateau = posterior.chi_square > _PERFECT and _on_plateau(search, idle)
     hidden = bool((idle @ search.slopes.matrix.T).any())
-    converged = (distance <= _CLOSE and not hidden) if blurred else settled
+    converged = ((distance <= _CLOSE and not hidden) if blurred else settled) and not _on_kink(search)
     return Conclusion(converged and not on_plateau, distance, blurred, on_plateau, posterior)
+
+
+def _on_kink(search: Search) -> bool:
+    """Tell whether the slopes on the two sides of an imperfect fit differ, beyond what noise explains."""
+    linearizer, slopes = search.linearizer, search.slopes
+    blur = np.linalg.norm(slopes.blur, axis=1)
+    sharp = linearizer.bends > _KINK * np.linalg.norm(slopes.matrix, axis=0) + CLEAR * blur
+    return bool(sharp.any()) and search.at.cost > _PERFECT
 
 
 def _on_plateau(search: Search, idle: Array) -> bool:

@@ -40,6 +40,8 @@ _UNLUCKY, _RETRY = 3, 0.8
 #: Steps whose gain is below the noise are taken on trust. This many that do not halve end the search, and four
 #: that do count as one.
 _BLIND_STEPS, _HALVED = 4.0, 0.25
+#: The size of a step off a saddle.
+_ESCAPE = 0.03
 
 
 class Quality(IntEnum):
@@ -79,7 +81,7 @@ class Search:
 
     def model(self) -> LocalModel:
         frame = self.objective.frame
-        lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0]
+        lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0] * np.maximum(self.linearizer.stretch, 1.0)
         return LocalModel(self.region, self.at.x, self.slopes, self._secant.term, np.diag(lengths))
 
     def scatter(self, model: LocalModel) -> tuple[float, float]:
@@ -96,7 +98,7 @@ class Search:
         return bool((within & negligible(moves, length, u, frame.spread)).all())
 
     def _try(self) -> bool:
-        """Tell whether a step was taken."""
+        """Try a step, and tell whether it was taken."""
         if self._quality == Quality.NONE:
             self._linearize()
         model = self.model()
@@ -154,9 +156,15 @@ class Search:
         return lost or self.is_negligible(move.step, move.length, self._tol)
 
     def _rest(self) -> bool:
-        """End the search, unless better slopes might show a step."""
-        self.ended = self._quality == Quality.EXACT
-        self._quality, self._paired = Quality.EXACT if self.ended else Quality.NONE, True
+        """End the search, unless better slopes might show a step, or the centre is a saddle of the constraints."""
+        exact = self._quality == Quality.EXACT
+        for step in self.model().escapes(self.at.residual, self.multipliers, _ESCAPE) if exact else ():
+            trial = self.objective.at(self.at.x + step)
+            if trial is not None and self._fall(trial.residual) > self._cost_noise():
+                self.at, self._quality, self._blind = trial, Quality.NONE, 0.0
+                return True
+        self.ended = exact
+        self._quality, self._paired = Quality.EXACT if exact else Quality.NONE, True
         return False
 
     def _reject(self, size: float, step: Array, failed: bool) -> None:

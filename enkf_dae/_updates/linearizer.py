@@ -6,15 +6,15 @@ import numpy as np
 
 from .._basics.algebra import upper_factor
 from .._basics.checks import Array
-from .._basics.rounding import CLEAR, EPS, TINY
+from .._basics.rounding import CLEAR, EPS, ROUNDING, TINY
 from .._problem.derivative_checks import check_forward_jac
 from .._problem.region import Region
-from .._space.roughness import SHORT, Roughness, roughness
+from .._space.roughness import SHORT, Roughness, roughness, zoom
 from .objective import Objective, Trial
 from .probes import LONGEST, Probes, Slopes
 
 #: A probe is repeated if another length would make its error this many times smaller, but no more often than this.
-_BETTER, _PASSES = 30.0, 4
+_BETTER, _PASSES = 10.0, 6
 #: A second-order term is taken for curvature from this multiple of the noise.
 _VISIBLE = 10.0
 #: The distance over which the model bends may be this share of the usual guess, and no less.
@@ -23,6 +23,8 @@ _SHARPEST = 1e-6
 _AGREES = 1e-5
 #: Runs that average the noise out of the residual stay within this share of a probe.
 _HUDDLE = 0.1
+#: A length should change the residual by the noise over this. A bend of the second share of a change is suspect.
+_AUDIBLE, _SHARP = 2e-3, 0.3
 #: Noise is confirmed on a line that is this many times shorter.
 _CONFIRMING = 10.0
 
@@ -34,11 +36,16 @@ class Linearizer:
     ----------
     share : float
         The noise of the residual, over the size of its terms.
+    stretch : (r,) array
+        The distance along each axis over which the model bends, over the guess from the initial spread.
+    bends : (r,) array
+        By how much the slopes on the two sides of the centre last differed from their mean.
     """
 
     def __init__(self, objective: Objective, region: Region) -> None:
         self._objective, self._probes, self.share = objective, Probes(objective, region), EPS
-        self._sharpness, self._begun = np.ones(objective.frame.rank), objective.is_linear
+        self.stretch, self._begun = np.ones(objective.frame.rank), objective.is_linear
+        self.bends, self._heard = np.zeros(objective.frame.rank), np.zeros(objective.frame.rank, bool)
 
     def begin(self, at: Trial, slopes: Array) -> None:
         """Measure the noise, once. The same runs check `forward_jac`."""
@@ -59,7 +66,7 @@ class Linearizer:
     def lengths(self, x: Array) -> Array:
         """Return the distance along each axis over which the model bends."""
         frame = self._objective.frame
-        return frame.lengths(frame.members(x[None]))[0] * self._sharpness
+        return frame.lengths(frame.members(x[None]))[0] * self.stretch
 
     def listen(self, at: Trial, slopes: Array, along: Array | None = None) -> tuple[Array, Roughness]:
         """Measure the noise along a move, by default a short one in all unknowns. Return the move too."""
@@ -72,18 +79,33 @@ class Linearizer:
             return np.vstack([at.residual, self._objective.residuals(at.x + distances[1:, None] * move)])
 
         found = roughness(values_at, SHORT if short else 1.0, 1.0, EPS * size)
-        if short and found.size > CLEAR * EPS * size:
-            # Noise is as large on a shorter line, unless the model stands still there. A sharp bend is not.
-            again = roughness(values_at, found.length / _CONFIRMING, 0.0, EPS * size)
-            found = again if again.size < found.size / _VISIBLE and not again.still else found
-        self.share = max(self.share, found.size / (size + TINY))
+        heard = found.size
+        if heard > max(CLEAR * EPS, self.share) * size:
+            if short and self._probes.has_room(at.x, along):
+                # Noise is as large on a shorter line, unless the model stands still there. A sharp bend is not.
+                again = roughness(values_at, found.length / _CONFIRMING, 0.0, EPS * size)
+                heard = again.size if again.size < heard / _VISIBLE and not again.still else heard
+            else:
+                # A root may set in at a bound, and a step may have crossed a kink.
+                line = found.length * move
+                heard = np.linalg.norm(zoom(lambda s: self._usable(at, s[:, None] * line), EPS * size).noise).item()
+        self.share = max(self.share, heard / (size + TINY))
         return move, found
+
+    def _usable(self, at: Trial, moves: Array) -> Array:
+        """Return the residuals on a line, with a run that failed replaced by one just beside it."""
+        residuals = self._objective.residuals(at.x + moves)
+        for _ in range(_PASSES):
+            if len(failed := np.flatnonzero(np.isnan(residuals).any(axis=1))):
+                moves[failed] *= 1 - CLEAR * EPS
+                residuals[failed] = self._objective.residuals(at.x + moves[failed])
+        return residuals
 
     def slopes(self, at: Trial, earlier: Array, paired: bool) -> Slopes:
         """Return the slopes. The `earlier` ones tell how long the probes must be."""
         if self._objective.has_slopes:
             matrix = self._objective.slopes(at.x)
-            return Slopes(matrix, np.diag(CLEAR * EPS * np.linalg.norm(matrix, axis=0)))
+            return Slopes(matrix, np.diag(ROUNDING * np.linalg.norm(matrix, axis=0)))
         rank, matrix = len(at.x), earlier
         moves, changes, steps = np.zeros((rank, rank)), np.zeros((rank, len(at.residual))), np.zeros(rank)
         which, was_still = np.arange(rank), np.zeros(rank, bool)
@@ -92,12 +114,15 @@ class Linearizer:
             found = self._probes.run(at, np.diag(steps)[which], paired)
             moves[which], changes[which] = found.moves, found.changes
             matrix = np.linalg.solve(moves, changes).T
-            # An unknown that acts only over a long move reaches the model in steps.
-            for axis in which[was_still[which] & ~found.still][:1]:
+            # An unknown that acts only over a long move reaches the model in steps. Noise also looks like a sharp bend.
+            rough = found.bends > _SHARP * np.linalg.norm(found.changes, axis=1) + _VISIBLE * self.noise(at, matrix)
+            for axis in which[(was_still[which] & ~found.still) | (rough & ~self._heard[which])][:1]:
+                self._heard[axis] = True
                 self.listen(at, matrix, moves[axis])
-            was_still[which] = found.still
-            self._learn_curvature(at, matrix, which, found.bends, steps)
-            errors = self._errors(at, matrix, steps, paired)
+            was_still[which], self.bends[which] = found.still, found.bends / np.linalg.norm(found.moves, axis=1)
+            errors, used = self._errors(at, matrix, steps, paired), self.lengths(at.x)
+            self._learn_lengths(at, matrix, which, found.bends, steps, paired)
+            errors = np.where(self.lengths(at.x) < used, self._errors(at, matrix, steps, paired), errors)
             best = self._best_steps(at, matrix, paired)
             poor = errors / steps > _BETTER * self._errors(at, matrix, best, paired) / best
             if not len(which := np.flatnonzero(poor)):
@@ -131,9 +156,16 @@ class Linearizer:
         noise = self.noise(at, slopes) * np.sqrt((0.5 if paired else 2.0) / count)
         return noise + np.linalg.norm(slopes, axis=0) * steps * truncation
 
-    def _learn_curvature(self, at: Trial, slopes: Array, which: np.ndarray, bends: Array, steps: Array) -> None:
-        seen = bends > _VISIBLE * self.noise(at, slopes)
-        which, bends = which[seen], bends[seen]
-        measured = np.linalg.norm(slopes[:, which], axis=0) * steps[which] ** 2 / (2 * bends)
-        sharpness = self._sharpness[which] * measured / self.lengths(at.x)[which]
-        self._sharpness[which] = np.clip(sharpness, _SHARPEST, 1.0)
+    def _learn_lengths(
+        self, at: Trial, slopes: Array, which: np.ndarray, bends: Array, steps: Array, paired: bool
+    ) -> None:
+        """Shorten those along which the model bends. Lengthen those that a narrow start has made too short."""
+        noise, frame, lengths = self.noise(at, slopes), self._objective.frame, self.lengths(at.x)[which]
+        gains, seen = np.linalg.norm(slopes[:, which], axis=0), bends > _VISIBLE * noise
+        measured = gains * steps[which] ** 2 / (2 * np.maximum(bends, _VISIBLE * noise))
+        faint = np.clip(noise / (gains * lengths + TINY) / _AUDIBLE, 1.0, CLEAR)
+        farthest = 1 / np.abs(frame.basis[which] / np.maximum(np.abs(frame.members(at.x)), 1.0)).max(axis=1)
+        longer = np.maximum(lengths * np.where(faint > _VISIBLE, faint, 1.0), measured * paired / _BETTER)
+        wanted = np.where(seen, measured, np.minimum(longer, np.maximum(farthest, lengths)))
+        limit = np.where(seen, np.maximum(self.stretch[which], 1.0), np.inf)
+        self.stretch[which] = np.clip(self.stretch[which] * wanted / lengths, _SHARPEST, limit)

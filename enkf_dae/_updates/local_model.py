@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -85,10 +86,11 @@ class LocalModel:
             low, high = (move.damping, high) if size > radius else (low, move.damping)
         return move
 
-    def minimum(self, residual: Array, first: Move, radius: float) -> Move:
+    def minimum(self, residual: Array, first: Move, radius: float, start: Polyhedra | None = None) -> Move:
         """Return the feasible minimum for the damping of `first`, by Newton's method along the constraints."""
         residual, damping = residual @ self._range, first.damping
-        step, multipliers, rows = np.zeros_like(self._x), first.multipliers, self._start
+        rows = start or self._start
+        step, multipliers = rows.x[0] - self._x, first.multipliers
         factor = self._retraction(damping)
         for _ in range(_STEPS):
             move = self._newton(rows, residual, step, damping, self._bending(step, multipliers))
@@ -101,6 +103,15 @@ class LocalModel:
                 break
         return Move(step, multipliers, first.length, damping)
 
+    def escapes(self, residual: Array, multipliers: Array, size: float) -> Iterator[Array]:
+        """Yield feasible steps both ways along a direction in which the constraints make the model bend down."""
+        directions, _, gains, _ = self.axes(self.normals(multipliers))
+        bending = directions @ (self._bending(0 * self._x, multipliers) + 0 * self._second) @ directions.T
+        bends, vectors = np.linalg.eigh(np.diag(gains**2) + bending)
+        for sign in (1, -1) if len(bends) and bends[0] < -_LEAST_BEND * np.abs(bending).max() else ():
+            if (rows := self._retracted(self._x + sign * size * vectors[:, 0] @ directions, self.units)) is not None:
+                yield self.minimum(residual, Move(0 * self._x, multipliers, 0.0, 0.0), size, rows).step
+
     def axes(self, held: Array) -> Axes:
         """Return those of the directions that keep the rows with the normals `held` (k, r)."""
         rows = held @ self.units.T
@@ -109,7 +120,7 @@ class LocalModel:
         images, gains, mixing = np.linalg.svd(self._slopes @ basis.T)
         directions, lacking = mixing @ basis, len(basis) - len(gains)
         errors = np.linalg.norm(directions @ self._blur, axis=1)
-        errors += (_TILT if len(rows) else CLEAR * EPS) * np.linalg.norm(self._slopes @ self.units.T)
+        errors += (_TILT if len(rows) else len(basis) * EPS) * np.linalg.norm(self._slopes @ self.units.T)
         images, gains = np.pad(images[:, : len(gains)], ((0, 0), (0, lacking))), np.pad(gains, (0, lacking))
         return Axes(directions, images, np.where(gains > _ABOVE_BLUR * errors, gains, 0.0), errors)
 
@@ -159,7 +170,7 @@ class LocalModel:
         change = np.where(contact.blocked[0], 0.0, contact.v[0])
         pushes = contact.spread(contact.multipliers, self._region.count - count)[0]
         force = pushes @ np.vstack([walls.normals[0], rows.flat.normals])
-        length = float(np.linalg.norm(free - factor @ force))
+        length = np.inf if contact.blocked[0] else float(np.linalg.norm(free - factor @ force))
         force += (misfit + self._slopes @ change) @ self._slopes + pull + extra @ change
         force += damping * self._metric @ (change @ self._metric)
         normals = rows.normals[0, :count] @ self.units.T

@@ -56,7 +56,7 @@ class Probes:
 
     def fitted(self, x: Array, move: Array, reach: float = 1.0, mirrored: bool = False) -> Array:
         """Return the move, its opposite, or the move tilted inwards, so that `reach` times it stays in the bounds."""
-        if mirrored and self._inside(x, np.array([move, -move])).all():
+        if mirrored and self.has_room(x, move):
             return move
         for sign in (1.0, -1.0):
             if self._inside(x, sign * reach * move[None])[0]:
@@ -69,6 +69,9 @@ class Probes:
                 inwards = found.v[0] / reach
                 return inwards + (move if inwards @ move >= 0 else -move)
             move, margins = move / 2, margins / 2
+
+    def has_room(self, x: Array, move: Array) -> bool:
+        return bool(self._inside(x, np.array([move, -move])).all())
 
     def _inside(self, x: Array, moves: Array) -> np.ndarray:
         rises = moves @ self._bounds.normals.T

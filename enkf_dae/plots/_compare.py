@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from .._basics import checks
+from .._basics.user_text import for_figure
 from ..studies._compare.reference import ERRORS, is_unresolved
 from ..studies._compare.work_precision import COSTS, DRIFTS
 from ..studies._shared.table import Report, Table
@@ -47,7 +48,7 @@ def work_precision(report: Report, *, error: str = "state_error_path", cost: str
         shown = (runs[error] > 0) & (runs[cost] > 0)
         x, y = np.where(shown, runs[error], np.nan), np.where(shown, runs[cost], np.nan)
         style: dict[str, Any] = {"color": _colour(index), "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5}
-        panel.plot(x, y, linewidth=1.2, label=name + _omissions(runs, shown), **style)
+        panel.plot(x, y, linewidth=1.2, label=for_figure(name) + _omissions(runs, shown), **style)
         hollow = [is_unresolved(run, error) for run in runs]
         panel.plot(x[hollow], y[hollow], linestyle="", markerfacecolor="white", **style)
     where = "along the path" if error.endswith("_path") else "at the end"
@@ -150,7 +151,7 @@ def _over_time(report: Report, column: str, title: str, rtol: Any, step_factor: 
         label = name if status == "finished" else f"{name} ({status})"
         # The drift of an index-2 form jumps by many decades from step to step, which lines would smear.
         style = "." if column == "drift" else _DASHES[index % len(_DASHES)]
-        panel.plot(t, values, style, color=_colour(index), linewidth=1.2, markersize=3.5, label=label)
+        panel.plot(t, values, style, color=_colour(index), linewidth=1.2, markersize=3.5, label=for_figure(label))
         if status != "finished":
             panel.plot(t[-1:], values[-1:], "x", color=_colour(index), markersize=9)
     chosen = [f"{kind.replace('_', ' ')} {level:g}" for kind, level in levels.items() if level is not None]

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .._basics import checks
 from .._basics.checks import Array
-from .._run.solution import Solution, bounds_of, has_pushes
+from .._basics.user_text import for_figure
+from .._run.solution import Prediction, Solution, bounds_of, has_pushes
 from ._canvas import canvas
 from ._time_series import curve, multiplier_band, time_axis
 
@@ -24,6 +25,8 @@ _NEAR = 1.0
 _MANY = 100
 #: The standard deviations that hold 95% of a Gaussian.
 _INTERVAL = 1.96
+#: Names are slanted by this many degrees, so that long ones do not meet.
+_SLANT = 30
 
 
 def estimate(
@@ -46,12 +49,16 @@ def estimate(
     prediction, members = solution.prediction, solution.ensemble[-1]
     places = None if grid is None else checks.vector(grid, "grid", members.shape[1])
     for panel, title in ((data_ax, "Data"), (fit_ax, "Fit")):
-        x = _abscissa(panel, len(prediction.data), places, "datum")
+        x = _data_places(panel, prediction, places)
         size = 3 if len(x) > _FEW else 8
         panel.plot(x, prediction.data, ".", color="0.45", markersize=size, label="data", zorder=1)
         panel.set_title(title)
-    _band(fit_ax, x, prediction.low, prediction.mean, prediction.high)
+    for count, part in enumerate(_series(prediction, x)):
+        _band(fit_ax, x[part], prediction.low[part], prediction.mean[part], prediction.high[part], labelled=not count)
     x = _abscissa(control_ax, members.shape[1], places, "unknown")
+    if solution.names is not None and places is None and len(x) <= _FEW:
+        control_ax.set_xticks(x, list(map(for_figure, solution.names)), rotation=_SLANT, ha="right")
+        control_ax.set_xlabel("")
     if solution.standard_errors is None:
         _band(control_ax, x, members.min(axis=0), members.mean(axis=0), members.max(axis=0))
     else:
@@ -73,23 +80,27 @@ def fit(solution: Solution, *, grid: ArrayLike | None = None, ax: Any = None) ->
     Parameters
     ----------
     solution : Solution
-    grid : (K,) array, optional
-        The place of each datum, such as its time.
+    grid : array, optional
+        The place of each row of the data, such as its time. Each column of the data is a curve of its own.
     ax : two matplotlib axes, optional
     """
     figure, (fit_ax, residual_ax) = canvas(ax, 1, 2)
     data, model, noise = solution.prediction.data, solution.prediction.mean, solution.prediction.noise_std
-    places = None if grid is None else checks.vector(grid, "grid", len(data))
-    x, size = _abscissa(fit_ax, len(data), places, "datum"), 3 if len(data) > _MANY else 6
+    places = None if grid is None else checks.as_floats(grid, "grid").ravel()
+    if places is not None and len(places) <= _rows(solution.prediction).max():
+        raise ValueError(f"grid must have a place for each row of the data, but has only {len(places)}.")
+    x, size = _data_places(fit_ax, solution.prediction, places, sure=True), 3 if len(data) > _MANY else 6
     bars = None if len(data) > _MANY else noise
     fit_ax.errorbar(x, data, bars, fmt=".", color="0.45", markersize=size, linewidth=0.8, label="data", zorder=1)
-    fit_ax.plot(np.sort(x), model[np.argsort(x, kind="stable")], color="C0", linewidth=1.2, label="model")
+    residuals = (data - model) / (1.0 if noise is None else noise)
+    for count, part in enumerate(_series(solution.prediction, x)):
+        fit_ax.plot(x[part], model[part], color=f"C{count}", linewidth=1.2, label=None if count else "model")
+        residual_ax.plot(x[part], residuals[part], ".", color=f"C{count}", markersize=size)
     fit_ax.legend(fontsize="small")
     quality = "" if solution.chi_square is None else f": χ² = {solution.chi_square:.4g}"
     fit_ax.set_title("Fit" + quality + f", {solution.degrees_of_freedom} degrees of freedom" * bool(quality))
-    _abscissa(residual_ax, len(data), places, "datum")
+    _data_places(residual_ax, solution.prediction, places, sure=True)
     residual_ax.axhline(0.0, color="0.3", linewidth=0.8)
-    residual_ax.plot(x, (data - model) / (1.0 if noise is None else noise), ".", color="C0", markersize=size)
     residual_ax.set_title("Data less model" + ", over the noise" * (noise is not None))
     if noise is not None:
         residual_ax.axhspan(-_INTERVAL, _INTERVAL, color="C0", alpha=0.1, linewidth=0)
@@ -144,13 +155,33 @@ def _abscissa(ax: Axes, count: int, grid: Array | None, name: str) -> Array:
     return np.arange(count, dtype=float)
 
 
-def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array) -> None:
+def _rows(prediction: Prediction) -> np.ndarray:
+    return np.arange(len(prediction.data)) if prediction.index is None else prediction.index[:, 0]
+
+
+def _data_places(ax: Axes, prediction: Prediction, grid: Array | None, sure: bool = False) -> Array:
+    """Return each datum's row, or that row's place in `grid`: if it is `sure` to be theirs, or has their length."""
+    rows = _rows(prediction)
+    return _abscissa(ax, len(grid) if sure and grid is not None else rows.max() + 1, grid, "datum")[rows]
+
+
+def _series(prediction: Prediction, x: Array) -> list[np.ndarray]:
+    """Return the entries of each column of the data, from left to right."""
+    order = np.argsort(x, kind="stable")
+    if prediction.index is None or prediction.index.shape[1] == 1:
+        return [order]
+    columns = np.unique(prediction.index[order, 1:], axis=0, return_inverse=True)[1].ravel()
+    return [order[columns == column] for column in range(columns.max() + 1)]
+
+
+def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array, labelled: bool = True) -> None:
+    members, middle = ("members", "mean") if labelled else ("", "")
     if len(x) > _FEW:
-        ax.fill_between(x, low, high, color="C0", alpha=0.25, linewidth=0, label="members")
-        ax.plot(x, mean, color="C0", linewidth=1.0, label="mean")
+        ax.fill_between(x, low, high, color="C0", alpha=0.25, linewidth=0, label=members)
+        ax.plot(x, mean, color="C0", linewidth=1.0, label=middle)
     else:
-        ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label="members")
-        ax.plot(x, mean, "o", color="C0", markersize=5, label="mean")
+        ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label=members)
+        ax.plot(x, mean, "o", color="C0", markersize=5, label=middle)
         ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
 
 

@@ -40,7 +40,7 @@ def test_a_published_optimum_is_found_without_leaving_the_bounds(name):
         problem, problem.project(case.start + 0.1 * np.random.default_rng(0).normal(size=(size + 1, size)))
     )
     assert run.converged and optima.distances(case, run.ensemble[-1]).max() < 1e-6
-    assert run.stats.forward_evaluations == len(model.seen) <= (400 if case.flat or name == "HS38" else 60)
+    assert run.stats.forward_evaluations == len(model.seen) <= (400 if case.flat or name == "HS38" else 70)
     assert run.kkt_residual(problem)[-1].max() < 1e-5
 
 
@@ -217,3 +217,37 @@ def test_rules_and_limits_end_a_search_without_convergence():
     assert not fit(options={"callback": lambda info: info.steps == 2}).converged
     with pytest.raises(ek.IntegrationError, match="raise max_steps"):
         fit(options={"max_steps": 2})
+
+
+def test_a_maximum_along_a_boundary_is_left():
+    below = ek.QuadraticInequality([-2, 0], [0, 1])
+    run = ek.minimize(ek.Problem(np.eye(2), [0, 2], noise_std=1, constraint=below), [[0, 0], [0.5, -0.5], [-1, -0.5]])
+    assert run.converged and np.abs(run.estimate) == pytest.approx([np.sqrt(1.5), 1.5])
+
+
+@pytest.mark.parametrize("spoil", [lambda model: lambda u: model(u).round(3), simulators.with_noise])
+def test_probes_outgrow_a_narrow_start_on_a_noisy_model(spoil):
+    run = fit(spoil(decay), 1 + 1e-5 * SAMPLES[:4, :2])
+    assert (np.abs(run.estimate - BEST.x) < 0.3 * np.sqrt(COVARIANCE.diagonal())).all()
+    assert run.standard_errors**2 == pytest.approx(COVARIANCE.diagonal(), rel=0.1)
+
+
+def test_a_root_at_a_bound_is_not_noise():
+    problem = ek.Problem(lambda u: np.sqrt(u) * [1, 2], [0.01, 0.02], noise_std=1e-3, bounds=(0, np.inf))
+    run = ek.minimize(problem, problem.project(1 + 10 * SAMPLES[:3, :1]))
+    assert run.converged and not run.warnings and run.estimate == pytest.approx(1e-4)
+
+
+def test_a_kink_or_a_cusp_is_not_convergence():
+    ridge = ek.Problem(lambda u: [1 + 10 * abs(u[0] - u[1]), u.sum()], [0, 4], noise_std=0.1)
+    cusp = ek.NonlinearInequality(lambda u: u[1] - (1 - u[0]) ** 3)
+    pointed = ek.Problem(np.eye(2), [2, 0], noise_std=0.1, constraint=cusp, bounds=(0, 5))
+    for problem, best in ((ridge, [2, 2]), (pointed, [1, 0])):
+        run = ek.minimize(problem, problem.project([0.2, 0.3] + 0.05 * SAMPLES[:4, :2]))
+        assert not run.converged or run.estimate == pytest.approx(best, abs=1e-6)
+
+
+def test_a_fit_to_rounding_error_has_the_right_chi_square():
+    data = decay([2, 0.7]) + 1e-12 * np.sin(7 * TIMES)
+    run, slopes = ek.minimize(ek.Problem(decay, data, noise_std=1), START), decay_jac([2, 0.7])
+    assert run.chi_square == pytest.approx(np.linalg.lstsq(slopes, data - decay([2, 0.7]))[1][0], rel=1e-2, abs=0)

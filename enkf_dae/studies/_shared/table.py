@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._basics import checks
+from ..._basics.user_text import for_csv
 
 
 def plain(value: Any) -> Any:
@@ -62,11 +63,13 @@ class Table:
         return Table(row for row in self.rows if all(row[name] == value for name, value in values.items()))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a header and the rows at full precision, as UTF-8. A missing value is an empty cell."""
+        """Write a header and the rows at full precision, as UTF-8. A missing value is an empty cell.
+
+        Text that a spreadsheet would take for a formula gets a leading apostrophe.
+        """
         with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, self.columns)
-            writer.writeheader()
-            writer.writerows(self.rows)
+            lines = [self.columns, *(map(row.get, self.columns) for row in self.rows)]
+            csv.writer(file).writerows(map(for_csv, line) for line in lines)
 
     def __str__(self) -> str:
         lines = [self.columns, *([_cell(value) for value in row.values()] for row in self.rows)]
