@@ -12,6 +12,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import timeit
 from dataclasses import replace
 from importlib.metadata import version
@@ -214,8 +215,29 @@ def bounds():
     target("Seconds to the discrepancy level with u ≥ 0", run.stats.seconds, 120, at_least=False)
 
 
+def files():
+    from scipy import io, sparse
+
+    from enkf_dae._files.arrays import read_array
+
+    rng, count = np.random.default_rng(0), 1_000_000
+    print("\n### Files of a million lines\n\n| File | Seconds | Library | Seconds |\n|---|---:|---|---:|")
+    with tempfile.TemporaryDirectory() as folder:
+        table, matrix = Path(folder, "table.csv"), Path(folder, "matrix.mtx")
+        np.savetxt(table, rng.normal(size=(count, 3)), "%.8g", ",", header="a,b,c", comments="")
+        io.mmwrite(matrix, sparse.random_array((10_000, 10_000), density=count / 1e8, rng=rng))
+        libraries = {"loadtxt": lambda: np.loadtxt(table, delimiter=",", skiprows=1)}
+        libraries["mmread"] = lambda: io.mmread(matrix, spmatrix=False)
+        for path, (name, library) in zip((table, matrix), libraries.items(), strict=True):
+            actions = (lambda path=path: read_array(path), library)
+            own, other = np.min([[timed(action)[0] for action in actions] for _ in range(REPEATS)], axis=0)
+            print(f"| {path.suffix} | {figure(own)} | `{name}` | {figure(other)} |")
+            if path is table:
+                target("Time to read a table, over `loadtxt`'s", own / other, 2, at_least=False)
+
+
 def main():
-    sections = {section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, dense)}
+    sections = {section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, files, dense)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")
     names = parser.parse_args().names or sections

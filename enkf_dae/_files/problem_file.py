@@ -22,7 +22,7 @@ from .sections import Document, Section
 
 _PRIOR = ("prior_mean", "prior_std", "prior_cov")
 _KEYS = (
-    *("forward", "forward_jac", "vectorized", "arguments", "names", "data", "noise_std", "noise_cov"),
+    *("forward", "forward_jac", "vectorized", "arguments", "names", "data", "missing", "noise_std", "noise_cov"),
     *_PRIOR,
     *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "stop"),
 )
@@ -98,7 +98,7 @@ def _arguments(top: Section) -> dict[str, Any]:
         **{key: top.array(key, unused) for key in ("noise_std",) if key in top},
         **top.arrays("noise_cov", *_PRIOR),
         "data": data,
-        "missing": "omit",
+        "missing": top.values.get("missing", "raise" if isinstance(top.values["data"], list) else "omit"),
         "constraint": [_constraint(section) for section in _constraint_sections(top)],
         "bounds": _bounds(top),
     }
