@@ -237,7 +237,9 @@ def files():
 
 
 def main():
-    sections = {section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, files, dense)}
+    sections = {
+        section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, files, dense)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")
     names = parser.parse_args().names or sections

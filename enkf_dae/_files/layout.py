@@ -37,6 +37,7 @@ class Layout:
     delimiter: str
     decimal: str
     rows: list[Row]
+    width: int
     columns: list[int]
     texts: list[int]
     indexes: list[int]
@@ -78,7 +79,7 @@ def find_layout(lines: Sequence[str], options: TableOptions, with_text: bool) ->
     decimal = options.decimal or detect_decimal(rows, columns, delimiter != ";")
     notes = _passed_over([row for row in top if row not in headers[:1]], comments, footer, rows)
     notes += [f"left out the row numbers in column {listed([column + 1 for column in indexes])}"] * bool(indexes)
-    return Layout(delimiter, decimal, rows, columns, texts, indexes, names, notes, doubts)
+    return Layout(delimiter, decimal, rows, width, columns, texts, indexes, names, notes, doubts)
 
 
 def _without(missing: Sequence[str], row: Row) -> Row:

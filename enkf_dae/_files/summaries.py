@@ -85,7 +85,11 @@ def _sums_up(row: np.ndarray, above: np.ndarray, cells: list[str], any_statistic
 
 def _refusal(rows: Sequence[Row], index: int, label: str) -> ValueError:
     count = len(rows) - index
-    cure = f"set skip_footer = {count} to leave out the last {count} row(s)" if count <= TAIL else "remove it"
+    below = [next((cell for cell in row.cells if not is_number(cell)), "0").strip(": ") for row in rows[index + 1 :]]
+    is_footer = count <= TAIL and all(not cell or _STRONG.fullmatch(cell) or _WEAK.fullmatch(cell) for cell in below)
+    cure = (
+        f"set skip_footer = {count} to leave out the last {count} row(s)" if is_footer else "remove it or put # first"
+    )
     return ValueError(
         f"line {rows[index].line}: {label} seems to start a summary; {cure}, or set skip_footer = 0 if it is data"
     )

@@ -20,7 +20,6 @@ from .._basics.memory import require_memory
 from .contents import Contents
 from .conversion import convert, load
 from .delimiters import WHITESPACE, split_row
-from .headers import is_word
 from .layout import Layout, find_layout
 from .limits import PER_CELL
 from .numerals import Row, is_number
@@ -84,6 +83,8 @@ def _in_bulk(text: str, options: TableOptions, request: Request, path: Path | No
     usable = np.isfinite(values.sum()) or (request.gaps and not np.isinf(values).any())
     if not usable or any((count != np.arange(len(table))).any() for count in counts):
         return None
+    if any((table[str(column)] != "").any() for column in range(layout.width, len(first.cells))):
+        return None
     if labels and (has_summary_label(labels[0]) or _has_comment(text, start)):
         return None
     lines, ends = first.line + np.arange(len(table)), text[max(end - _HEAD_SIZE, start) : end].split("\n")[1:][-TAIL:]
@@ -146,7 +147,7 @@ def _with_proven_hint(message: str, lines: Sequence[str], options: TableOptions,
     if fault is None or options.skip_rows is not None or int(fault[1]) > start:
         return message
     hinted = [int(count) for count in re.findall(r"skip_rows = (\d+)", message)]
-    if not hinted and (start < TAIL or not any(map(is_word, lines[start - 1].split() or ["blank"]))):
+    if not hinted and (start < TAIL or _form(lines[start]) in map(_form, lines[:start])):
         return message
     for count in [*hinted, start - 1, start]:
         with suppress(ValueError):
@@ -156,12 +157,13 @@ def _with_proven_hint(message: str, lines: Sequence[str], options: TableOptions,
     return message
 
 
+def _form(line: str) -> list[bool]:
+    """Tell which of a line's words are numbers, whatever the delimiter."""
+    return [is_number(word) for word in re.split(r"[\s,;|]+", line.strip())]
+
+
 def _start_of_last_block(lines: Sequence[str]) -> int:
-    """Count the lines above the last run of lines that all hold as many numbers."""
-
-    def numbers(line: str) -> int:
-        return sum(map(is_number, re.split(r"[\s,;|]+", line)))
-
+    """Count the lines above the last run of lines of one form, if that starts near the top."""
     end = len(lines) - next((back for back, line in enumerate(reversed(lines)) if line.strip()), 0)
-    usual = numbers(lines[end - 1])
-    return next((at + 1 for at in range(min(end, _HEAD) - 1, -1, -1) if numbers(lines[at]) != usual), 0)
+    usual = _form(lines[end - 1])
+    return next((at + 1 for at in range(min(end - 1, _HEAD) - 1, -1, -1) if _form(lines[at]) != usual), 0)

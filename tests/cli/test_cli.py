@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import click
@@ -95,8 +96,8 @@ def assert_figures(folder):
 def test_the_example_runs_to_the_optimum_and_every_output_agrees():
     succeed("init example")
     assert "steady" in succeed("run example/problem.toml")
-    forward = runpy.run_path("example/model.py")["forward"]
-    data = np.loadtxt("example/data.csv", delimiter=",", skiprows=2)[:, 1]
+    times, data = np.loadtxt("example/data.csv", delimiter=",", skiprows=2).T
+    forward = partial(runpy.run_path("example/model.py")["forward"], times=times)
     angle, rate = least_squares(lambda p: forward([np.cos(p[0]), np.sin(p[0]), p[1]]) - data, [1, 0.3], gtol=1e-14).x
     solution = ek.load(OUT / "result.npz")
     assert_allclose(table("estimate.csv")["mean"], [np.cos(angle), np.sin(angle), rate], rtol=1e-6)
@@ -356,3 +357,41 @@ def test_the_example_for_minimize_gives_standard_errors():
     assert_allclose(table("estimate.csv")["standard_error"], expected, rtol=1e-5)
     assert summary["converged"] and summary["chi_square"] == pytest.approx(2 * best.cost)
     assert summary["stats"]["forward_evaluations"] < 100 and (OUT / "fit.png").exists()
+
+
+def test_run_writes_the_fit_and_keeps_names_as_text(no_figures):
+    write('names = ["=a", "b, c"]\n' + PROBLEM)
+    succeed("run problem.toml")
+    fit, prediction = table("fit.csv"), ek.load(OUT / "result.npz").prediction.mean
+    assert_allclose(fit["weighted_residual"], ([0.5, 0.9, 0.4] - prediction) / 0.5)
+    assert (OUT / "ensemble.csv").read_text().startswith('\'=a,"b, c"\n')
+    assert (OUT / "estimate.csv").read_text().splitlines()[1].endswith(",'=a")
+
+
+def test_a_run_that_cannot_write_leaves_the_folder_whole_and_keeps_its_result(no_figures, monkeypatch):
+    write()
+    succeed("run problem.toml")
+    before = {path: path.read_bytes() for path in OUT.iterdir()}
+    write(PROBLEM.replace("100", "1"))
+    monkeypatch.setattr(Folder, "solution_figures", lambda *arguments: open("missing/figure.png"))  # noqa: SIM115
+    result = CliRunner().invoke(main, "run problem.toml")
+    assert result.exit_code == 1 and "could not be written" in result.stderr
+    assert before == {path: path.read_bytes() for path in OUT.iterdir() if path.is_file()}
+    assert ek.load(re.search(r"is in (.*)", result.stderr)[1]).t[-1] == 1
+
+
+def test_stale_files_of_ours_go_and_the_users_stay(monkeypatch):
+    def drawing(*names):
+        monkeypatch.setattr(Folder, "solution_figures", lambda folder, _: [folder.file(n).touch() for n in names])
+
+    write()
+    drawing("history.svg", "history.pdf")
+    succeed("run problem.toml")
+    for name in ("history.pdf", "notes.txt"):
+        (OUT / name).write_text("The user's own.")
+    drawing()
+    output = succeed("run problem.toml")
+    assert "Removed history.svg," in output and "left as they are: history.pdf\n" in output
+    assert [path.name for path in sorted(OUT.glob("[hn]*"))] == ["history.csv", "history.pdf", "notes.txt"]
+    Path("fit.csv").write_text("The user's own.")
+    fail("run problem.toml --out .", "fit.csv is not ours")

@@ -325,3 +325,14 @@ def test_each_run_states_the_tolerance_that_its_integrator_got():
     assert usual["local_rtol"] == own["local_rtol"] < 1e-4
     assert (raw["method"], raw["local_rtol"], raw["final_local_atol"]) == ("dop853:calibrate=False", 1e-4, 1e-4)
     assert fixed["local_rtol"] is None
+
+
+def test_a_label_stays_text_in_figures_and_tables(tmp_path):
+    setup, labels = ek.problems.circle(members=4), ["_cost_$5_to_$9", "=1+1"]
+    methods = dict.fromkeys(labels, "dop853")
+    report = ek.studies.work_precision(setup.problem, setup.ensemble, 0.01, methods=methods, rtols=[1e-3], repeats=1)
+    report.to_csv(tmp_path / "runs.csv")
+    assert "\n'=1+1," in (tmp_path / "runs.csv").read_text(encoding="utf-8")
+    for figure in (ek.plots.work_precision(report), ek.plots.drift(report)):
+        figure.savefig(tmp_path / "figure.png", dpi=20)
+        assert r"_cost_\$5_to_\$9" in figure.axes[0].get_legend().get_texts()[0].get_text()
