@@ -75,6 +75,9 @@ def conclude(search: Search) -> Conclusion:
     posterior, idle = _posterior(search, axes), axes.directions[axes.gains == 0]
     on_plateau = posterior.chi_square > _PERFECT and _on_plateau(search, idle)
     hidden = bool((idle @ search.slopes.matrix.T).any())
+    # Where the fit is very poor, a slope that is lost in its error may still lead far downhill.
+    poor = posterior.chi_square > CLEAR * len(search.at.residual)
+    settled &= not (poor and axes.errors[axes.gains == 0].max(initial=0.0) > _CLOSE)
     converged = ((distance <= _CLOSE and not hidden) if blurred else settled) and not _on_kink(search)
     return Conclusion(converged and not on_plateau, distance, blurred, on_plateau, posterior)
 

@@ -81,8 +81,9 @@ class Search:
 
     def model(self) -> LocalModel:
         frame = self.objective.frame
-        lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0] * np.maximum(self.linearizer.stretch, 1.0)
-        return LocalModel(self.region, self.at.x, self.slopes, self._secant.term, np.diag(lengths))
+        lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0]
+        stretch = np.maximum(self.linearizer.stretch, 1.0)
+        return LocalModel(self.region, self.at.x, self.slopes, self._secant.term, lengths, stretch)
 
     def scatter(self, model: LocalModel) -> tuple[float, float]:
         """Return how far, in standard errors, the noise in the residual and that in the slopes may take a step."""

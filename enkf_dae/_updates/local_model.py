@@ -58,10 +58,14 @@ class Move(NamedTuple):
 
 
 class LocalModel:
-    """``½ ‖residual + slopes s‖² + ½ sᵀ second s`` around the feasible x. A step ``z @ units`` has the size ‖z‖."""
+    """``½ ‖residual + slopes s‖² + ½ sᵀ second s`` around the feasible x. A step ``z @ units`` has the size ‖z‖.
 
-    def __init__(self, region: Region, x: Array, slopes: Slopes, second: Array, units: Array) -> None:
-        self._region, self._x, self._second, self.units = region, x, second, units
+    The units are the `lengths` (r,) on which constraints are differenced, times the `stretch` that the model allows.
+    """
+
+    def __init__(self, region: Region, x: Array, slopes: Slopes, second: Array, lengths: Array, stretch: Array) -> None:
+        units = np.diag(lengths * stretch)
+        self._region, self._x, self._second, self._lengths, self.units = region, x, second, lengths, units
         self._range, self._slopes = np.linalg.qr(slopes.matrix)
         self._blur, self._metric, self._start = slopes.blur, np.linalg.inv(units), region.linearized(x[None])
         self._hessians: Array | None = None
@@ -120,7 +124,10 @@ class LocalModel:
         images, gains, mixing = np.linalg.svd(self._slopes @ basis.T)
         directions, lacking = mixing @ basis, len(basis) - len(gains)
         errors = np.linalg.norm(directions @ self._blur, axis=1)
-        errors += (_TILT if len(rows) else len(basis) * EPS) * np.linalg.norm(self._slopes @ self.units.T)
+        errors += len(self.units) * EPS * np.linalg.norm(self._slopes @ self.units.T)
+        if len(rows):
+            tilts = _TILT * np.linalg.norm(directions / self._lengths, axis=1)
+            errors += tilts * np.linalg.norm(self._slopes * self._lengths)
         images, gains = np.pad(images[:, : len(gains)], ((0, 0), (0, lacking))), np.pad(gains, (0, lacking))
         return Axes(directions, images, np.where(gains > _ABOVE_BLUR * errors, gains, 0.0), errors)
 
@@ -134,6 +141,10 @@ class LocalModel:
         move = self._newton(self._start, residual, rest, damping, 0.0)
         if not self._region.own:
             return move
+        if not damping and self.size(move.step) > _FARTHEST:
+            # At the end of so long a step, the multipliers say nothing of the curvature here.
+            pull = np.linalg.norm(self.units @ (residual @ self._slopes))
+            move = self._newton(self._start, residual, rest, float(pull), 0.0)
         return self._newton(self._start, residual, rest, damping, self._bending(rest, move.multipliers))
 
     def _value(self, residual: Array, step: Array, damping: float) -> float:

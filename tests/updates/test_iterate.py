@@ -81,7 +81,7 @@ def test_no_feasible_update_is_a_failure_that_keeps_the_run():
     problem = ek.Problem(np.eye(2), [-5.0, 0.0], noise_std=0.01, constraint=rule)
     first = np.array([0.5, 1.0, 1.5, 2.0])
     members = np.column_stack([first, first**2.5])
-    with pytest.raises(ek.IntegrationError, match=r"no feasible minimum.*smaller dt") as caught:
+    with pytest.raises(ek.IntegrationError, match=r"no feasible minimum.*small, fixed dt") as caught:
         ek.iterate(problem, members, 3)
     assert caught.value.solution.status == "step_failed"
     assert_allclose(caught.value.solution.ensemble, members[None])

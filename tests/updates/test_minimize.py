@@ -251,3 +251,30 @@ def test_a_fit_to_rounding_error_has_the_right_chi_square():
     data = decay([2, 0.7]) + 1e-12 * np.sin(7 * TIMES)
     run, slopes = ek.minimize(ek.Problem(decay, data, noise_std=1), START), decay_jac([2, 0.7])
     assert run.chi_square == pytest.approx(np.linalg.lstsq(slopes, data - decay([2, 0.7]))[1][0], rel=1e-2, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_unknown_that_ends_far_below_its_start_hides_no_other(seed):
+    rng, heat = np.random.default_rng(seed), np.linspace(180, 275, 40)
+    model, truth = (lambda u: u[0] - 30 * u[1] * np.exp(-u[2] * heat)), np.array([2.6, 5.6e-9, -0.058])
+    product = ek.NonlinearEquality(lambda u: u[0] * u[1] - u[3])
+    b = [2, 1e-4, -0.01] * rng.normal(1, 0.01, (10, 3))
+    run = ek.minimize(ek.Problem(model, model(truth), noise_std=1, constraint=product), np.c_[b, b[:, 0] * b[:, 1]])
+    assert run.estimate[:3] == pytest.approx(truth, rel=1e-6, abs=0) and np.isfinite(run.standard_errors).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_optimum_where_squared_slacks_vanish_is_recognised(seed):
+    slacks = ek.NonlinearEquality(lambda x: [x[0] * x[1] - x[2] ** 2 - 1, x[0] + x[3] ** 2 - 0.5])
+    problem = ek.Problem(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [0, 0], noise_std=1, constraint=slacks)
+    run = ek.minimize(problem, problem.project(np.random.default_rng(seed).normal([0.4, 3, 0.4, 0.3], 0.1, (10, 4))))
+    assert run.converged and run.estimate == pytest.approx([0.5, 2, 0, 0], abs=1e-6)
+
+
+def test_a_poor_fit_in_a_valley_too_gentle_to_resolve_is_not_convergence():
+    x = np.arange(50.0, 130, 5)
+    model, product = (lambda u: u[0] * np.exp(u[1] / (x + u[2]))), ek.NonlinearEquality(lambda u: u[0] * u[1] - u[3])
+    b = [4.3e-9, 1.07554e7, 374731] + np.vstack([np.zeros(3), np.diag([0.02, 4000, 250]), np.ones(3)])
+    problem = ek.Problem(model, model([0.0056, 6181, 345]), noise_std=1, constraint=product)
+    run = ek.minimize(problem, np.c_[b, b[:, 0] * b[:, 1]], max_steps=60, on_failure="return")
+    assert run.converged == (run.misfit[-1] < 1e-6)
