@@ -9,7 +9,8 @@ except at the points where a row switches. As for equalities, IDA and its kin ge
 
 Here z = x, and Π finds the nearest allowed velocity, which eliminates y. Every ω > 0 gives the same solutions, and
 ω = 1 is the ordinary differential equation. In a stiff flow the drive at Newton's iterates is mostly their error,
-and would make distant rows act. So for IDA and its kin ω falls as the stiffness grows.
+and would make distant rows act. With a small ω, on the other hand, a row that does act is lost in the error of x'. So
+for IDA and its kin, 1/ω is the step over the flow's fastest time scale, if that exceeds one.
 """
 
 from __future__ import annotations
@@ -31,8 +32,8 @@ from .forcing import Forcing
 from .safe import approach_rate, contact_at, restrained
 from .system import System
 
-#: ω is one until inflation has acted for this many of its time scales.
-_NOT_STIFF = 20.0
+#: The times of this many earlier trials are kept.
+_REMEMBERED = 2
 #: Rows that are held in z may depend on each other. This keeps their Gram matrix, in a preconditioner, regular.
 _RIDGE = 1e-12
 
@@ -113,6 +114,7 @@ class SafeSystem:
         self.can_be_mild = combined and not (self.keeps or flow.inflation)
         self._guess = None if flow.first.contact is None else flow.first.contact[1]
         self._stiffening = 0.0
+        self._trials: list[float] = []
         if combined and flow.inflation:
             self._stiffening = flow.inflation.matrix.trace() / flow.first.covariance.inflated.trace() / flow.tau
 
@@ -124,7 +126,7 @@ class SafeSystem:
         point, given, (differential, algebraic) = self.flow.at(self.split(z)[0]), self.split(zp)[0], self.split(out)
         if self.keeps:
             return self._with_multipliers(s, z, point, given, differential, algebraic[0])
-        blend = _NOT_STIFF / max(self._stiffening * self.clock.time(s), _NOT_STIFF)
+        blend = 1 / max(self._stiffening * self._step_to(self.clock.time(s)), 1.0)
         at = self._eliminated(s, point, blend, given / self.clock.speed(s) if blend < 1 else None)
         np.subtract(given, at.motion, out=differential)
         if blend < 1:
@@ -153,6 +155,12 @@ class SafeSystem:
         assert first.polyhedra is not None
         normals = Normals(first.polyhedra.normals, self.region.flat.normals).times(first.covariance.factor().T)
         return np.square(normals.lengths()).mean(axis=0)
+
+    def _step_to(self, t: float) -> float:
+        """Return the length of the step that is being tried: the distance from the latest earlier trial."""
+        earlier = [time for time in self._trials if time < t]
+        self._trials = [*earlier[-_REMEMBERED:], t]
+        return t - earlier[-1] if earlier else 0.0
 
     def _note(self, contact: Contact) -> None:
         self.flow.has_switched = self.flow.has_switched or bool(contact.active[:, self.region.equalities :].any())
