@@ -218,7 +218,8 @@ class Run:
         asked = self._settings.callback is not None and self._settings.callback(self._info(seen))
         if crossing is not None:
             return crossing.status, crossing.reason
-        if self._rest is not None and self._rest(seen.t, seen.x):
+        jitter = self._local_rtol if self._stepper.adaptive and self._flow.data.noise.share else 0.0
+        if self._rest is not None and self._rest(seen.t, seen.x, jitter):
             return "steady", "The ensemble came to rest"
         if seen.t == self._settings.t_final:
             return "finished", "Reached the final time"

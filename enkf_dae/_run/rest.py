@@ -25,12 +25,13 @@ class Rest:
         self._gram = axes @ axes.T
         self._marks: deque[tuple[float, Array]] = deque(maxlen=_MARKS)
 
-    def __call__(self, t: float, x: Array) -> bool:
+    def __call__(self, t: float, x: Array, jitter: float) -> bool:
+        """A move within `jitter`, which a model's noise may cause, does not count."""
         t += self._tau
         if not self._marks or t >= 2 * self._marks[-1][0]:
             self._marks.append((t, x))
         for time, earlier in reversed(self._marks):
-            if self._longest(x - earlier) > self._tol:
+            if self._longest(x - earlier) > max(self._tol, jitter):
                 break
             if _DECADE * time <= t:
                 return t > _DECADE * self._slowest or not self._is_apart(x)

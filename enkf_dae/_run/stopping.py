@@ -37,6 +37,7 @@ class SteadyState:
 
     It suits runs with inflation, which converge exponentially; the plain flow creeps like 1/√t. Members
     that rest apart may be on a plateau, so they must also outlast the slowest time scale of the start.
+    If the model is found to be noisy, moves within the tolerance that its noise allows do not count.
     The status is ``steady``.
     """
 

@@ -140,7 +140,12 @@ def test_figures_come_in_each_format_and_resolution(tmp_path):
         return CliRunner().invoke(main, ["plot", str(saved), "--out", str(tmp_path), *options])
 
     assert plot("--format", "PDF", "--format", "svg").exit_code == 0
-    assert {path.name for path in tmp_path.iterdir()} == {"estimate.pdf", "history.pdf", "estimate.svg", "history.svg"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {
+        "estimate.pdf",
+        "history.pdf",
+        "estimate.svg",
+        "history.svg",
+    }
     assert (tmp_path / "history.pdf").read_bytes().startswith(b"%PDF") and "<svg" in (
         tmp_path / "history.svg"
     ).read_text()

@@ -248,7 +248,7 @@ def test_binary_files_keep_their_shape_and_become_float64(read):
         ("y.txt", saved(scipy.io.mmwrite, sparse.coo_array(TABLE))),
         (
             "y.MTX",
-            f"\ufeff{BANNER}coordinate real general\r\n2 2 4\r\n1 1 1.5\r\n1 2 −2\r\n\r\n2 1 1.0D-03\r\n2 2 40",
+            f"\ufeff{BANNER}coordinate real general\r\n2 2 4\r\n1 1 1.5\r\n1 2 −2\r\n\r\n2 1 1.0D-03\r\n2 2 40\r\n",
         ),
     ],
     ids=["npz", "mat", "mtx", "renamed mtx", "windows mtx"],

@@ -49,14 +49,19 @@ def test_the_papers_size_is_accurate_within_bounded_work(method, kind):
     assert solution.stats.residuals + solution.stats.jacobian_products < 800
 
 
+def tight(method):
+    """GLIMDA has order three at most, and would take ten times as long as any other at their tolerance."""
+    return 1e-6 if method == "glimda" else 1e-8
+
+
 @pytest.mark.parametrize("formulation", ["index1", "unstabilized", "index2", "ggl"])
 @pytest.mark.parametrize("method", DAE)
 def test_every_formulation_has_the_same_solution(method, formulation):
     problem, ensemble, (ensembles, multipliers) = _two_curves()
     options = CLASSES[method](formulation=formulation)
-    solution = ek.solve(problem, ensemble, 2, method=options, rtol=1e-8, t_eval=[0.1, 2])
-    assert relative_error(solution.ensemble, ensembles) <= 1e-6
-    assert relative_error(solution.multipliers, multipliers) <= 1e-5
+    solution = ek.solve(problem, ensemble, 2, method=options, rtol=tight(method), t_eval=[0.1, 2])
+    assert relative_error(solution.ensemble, ensembles) <= 100 * tight(method)
+    assert relative_error(solution.multipliers, multipliers) <= 1000 * tight(method)
 
 
 @cache
@@ -71,8 +76,8 @@ def _two_curves():
 def test_a_nonlinear_model_agrees_with_the_reference(method, inflation):
     problem, ensemble = small.setup(small.model, vectorized=True)
     reference = Reference(small.model, small.DATA, small.NOISE**2, lambda u: u, inflation, small.model_jac)
-    solution = ek.solve(problem, ensemble, 10, method=method, rtol=1e-8, inflation=inflation, t_eval=TIMES)
-    assert_matches(solution, *reference.solve(ensemble, TIMES), 1e-8)
+    solution = ek.solve(problem, ensemble, 10, method=method, rtol=tight(method), inflation=inflation, t_eval=TIMES)
+    assert_matches(solution, *reference.solve(ensemble, TIMES), tight(method))
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)

@@ -164,7 +164,8 @@ def test_the_filter_keeps_its_multipliers_through_a_part_that_takes_no_step(path
         return ek.iterate(problem(), ENSEMBLE, 6, **options)
 
     assert run(checkpoint=path, callback=lambda info: info.t == 2).t[-1] == 2
-    assert run(checkpoint=path, stop=ek.Budget(forward_evaluations=1)).t[-1] == 2
+    with pytest.warns(UserWarning, match="budget is too small"):
+        assert run(checkpoint=path, stop=ek.Budget(forward_evaluations=1)).t[-1] == 2
     assert_agree(run(checkpoint=path), run(), 1e-11)
 
 

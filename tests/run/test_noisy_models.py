@@ -22,7 +22,7 @@ def seek(problem, members, **options):
 def test_a_rounded_model_gets_a_tolerance_that_suits_it(spoil, jac):
     with pytest.warns(UserWarning, match="could not be honoured: the model has noise.*minimize"):
         run = seek(ek.Problem(spoil(decay), DATA, noise_std=0.01, forward_jac=jac), START, rtol=1e-7)
-    assert run.status in ("steady", "finished") and run.estimate == pytest.approx(BEST.x, abs=1e-4)
+    assert run.status == "steady" and run.estimate == pytest.approx(BEST.x, abs=1e-4)
 
 
 def test_a_model_with_jumps_stops_early():

@@ -25,7 +25,7 @@ def to_rest(problem, members, **options):
 
 
 def test_an_optimum_is_converged_and_has_no_warning():
-    solution = to_rest(NEAREST, ON_RING)
+    solution = to_rest(ek.Problem(np.eye(2), 1.2 * OPTIMUM, noise_std=0.5, constraint=RING), ON_RING)
     assert solution.converged is True
     assert solution.warnings == []
     assert_allclose(solution.estimate, OPTIMUM, atol=1e-6)
