@@ -12,7 +12,8 @@ import enkf_dae as ek
 
 ROOT = Path(ek.__file__).parent
 LAYERS = [
-    {"_version", "_basics"},
+    {"_version", "_kernels"},
+    {"_basics"},
     {"_space"},
     {"_problem"},
     {"_flow"},

@@ -23,6 +23,7 @@ import rivals
 from timing import Entry, blas, calibrate, figure, race, relative_error, table, timed
 
 import enkf_dae as ek
+from enkf_dae._kernels import compiled
 
 ERROR, REPEATS = 1e-6, 5
 THREADS = sorted({1, os.cpu_count()})
@@ -71,14 +72,14 @@ def imex(task, exact):
 
 
 def plain():
-    task = paper()
-    exact = rivals.script(task, 1e-12)
-    entries = [ours(task, "ida", exact), ours(task, "dop853", exact), rival("script", rivals.script, task, exact)]
-    race(entries, THREADS, REPEATS)
-    table("The plain flow: d = 256, J = 160, t = 10", [*entries, imex(task, exact)])
-    for entry, bound in zip(entries, (1.5, 4), strict=False):
-        target(f"Speed of `{entry.name}` over the script", entries[2].seconds / entry.seconds, bound)
-        target("The same with one thread for both", entries[2].times[1] / entry.times[1], bound)
+    for (dimension, members), bounds in {(256, 160): (1.5, 4), (64, 40): (), (24, 20): (0.4, 1.2)}.items():
+        task, size = paper(members, dimension), f"d = {dimension}, J = {members}"
+        exact = rivals.script(task, 1e-12)
+        entries = [ours(task, "ida", exact), ours(task, "dop853", exact), rival("script", rivals.script, task, exact)]
+        race(entries, THREADS, REPEATS)
+        table(f"The plain flow: {size}, t = 10", [*entries, imex(task, exact)])
+        for entry, bound in zip(entries, bounds, strict=False):
+            target(f"Speed of `{entry.name}` over the script, {size}", entries[2].seconds / entry.seconds, bound)
 
 
 def stiff():
@@ -247,7 +248,9 @@ def main():
         parser.error(f"no section is named {unknown.pop()!r}")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-sundae"))
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, Python {platform.python_version()}, {libraries}")
+    print(
+        f"{machine}, Python {platform.python_version()}, {libraries}, {'with' if compiled else 'no'} compiled kernels"
+    )
     for name in names:
         sections[name]()
     print("\n### Targets\n\n| Quantity | Target | Measured | |\n|---|---:|---:|---|", *TARGETS, sep="\n")

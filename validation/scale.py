@@ -1,8 +1,10 @@
 """One large run in a fresh process, so that its peak memory is its own. Prints JSON for benchmark.py."""
 
 import json
+import re
 import resource
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +14,9 @@ import enkf_dae as ek
 
 
 def peak_megabytes():
+    """Linux hands a parent's `ru_maxrss` on to its child, but starts VmHWM afresh."""
+    if sys.platform == "linux":
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 

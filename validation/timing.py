@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 RUNGS = 6
 #: A run longer than this many seconds is timed once for each thread count.
 LONG = 5.0
+#: A short run is repeated for this many seconds in each round, since the first after a pause finds cold caches.
+SHORT = 0.3
 
 
 @dataclass
@@ -75,8 +77,10 @@ def race(entries, threads, repeats):
                 # Idle BLAS threads spin for a moment, and would slow the next contestant.
                 time.sleep(0.2 if round_ or count > 1 else 0)
                 with blas(count):
-                    seconds = timed(lambda entry=entry: entry.run(entry.tol))[0]
-                entry.times[count] = min(seconds, entry.times.get(count, np.inf))
+                    times = []
+                    while sum(times) < SHORT:
+                        times.append(timed(lambda entry=entry: entry.run(entry.tol))[0])
+                entry.times[count] = min(*times, entry.times.get(count, np.inf))
 
 
 def figure(value):

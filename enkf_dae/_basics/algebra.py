@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._kernels import kernel
 from .checks import Array
 
 
+@kernel
 def along(normals: Array, v: Array) -> Array:
     """Return ``N_j v_j`` (J, m) for every member."""
     return np.vecdot(normals, v[:, None])
 
 
+@kernel
 def combine(weights: Array, normals: Array) -> Array:
     """Return ``N_jᵀ w_j`` (J, r) for every member. One row of weights may serve all members."""
     if normals.shape[1] == 1:
@@ -23,11 +27,39 @@ def combine(weights: Array, normals: Array) -> Array:
     return (weights[:, None] @ normals)[:, 0]
 
 
+@kernel
+def steered(v: Array, weights: Array, normals: Array, factor: float) -> Array:
+    """Return ``factor * (v_j - N_jᵀ w_j)`` (J, r)."""
+    result = combine(-weights, normals)
+    result += v
+    result *= factor
+    return result
+
+
+@kernel
+def rates_of(normals: Array, v: Array, values: Array, decay: float) -> Array:
+    """Return ``N_j v_j + decay * values`` (J, m)."""
+    return along(normals, v) + decay * values
+
+
+@kernel
+def squared_lengths(normals: Array) -> Array:
+    return np.vecdot(normals, normals)
+
+
+@kernel
+def weighted_squares(normals: Array, weights: Array) -> Array:
+    """Return the squared lengths (J, m) of the rows, with a weight for each coordinate."""
+    return np.square(normals) @ weights
+
+
+@kernel
 def gram(left: Array, right: Array) -> Array:
     """Return ``L_j R_jᵀ`` (J, m, m) for every member."""
     return np.vecdot(left[:, :, None], right[:, None])
 
 
+@kernel
 def solve_each(matrices: Array, right: Array) -> Array:
     """Solve (J, m, m) systems for (J, m) vectors. A singular system gives NaN or inf."""
     if right.shape[1] == 1:
@@ -52,6 +84,43 @@ def smallest_eigenvalues(matrices: Array, units: Array) -> Array:
     if units.shape[1] == 1:
         return matrices.ravel() / np.square(units.ravel())
     return np.linalg.eigvalsh(np.nan_to_num(matrices / (units[:, :, None] * units[:, None])))[:, 0]
+
+
+@kernel
+def least_share(matrices: Array, diagonals: Array) -> float:
+    """Return the least eigenvalue of all the matrices, each as a share of a diagonal one."""
+    return float(smallest_eigenvalues(matrices, np.sqrt(diagonals)).min())
+
+
+@kernel
+def affine(x: Array, gains: Array, offsets: Array) -> Array:
+    """Return ``x * gains + offsets`` (J, r)."""
+    result = x * gains
+    result += offsets
+    return result
+
+
+@kernel
+def diagonal_of(matrix: Array) -> Array:
+    return matrix.diagonal()
+
+
+@kernel
+def largest(values: Array) -> float:
+    """Return the largest magnitude. It is NaN if any value is, and zero if there is none."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+@kernel
+def inner(a: Array, b: Array) -> float:
+    """Return the sum of the products of two arrays' entries."""
+    return float(np.vdot(a, b))
+
+
+@kernel
+def distance(a: Array, b: Array) -> float:
+    gap = a - b
+    return math.sqrt(np.vdot(gap, gap))
 
 
 def upper_factor(rows: Array) -> Array:

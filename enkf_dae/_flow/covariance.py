@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
-from .._basics.algebra import upper_factor
+from .._basics.algebra import diagonal_of, upper_factor
 from .._basics.checks import Array
+from .._kernels import kernel
 from .._space.span import Span
 
 
-@lru_cache(maxsize=8)
-def _averaging(count: int) -> Array:
-    return np.full(count, 1 / count)
+@kernel
+def centred(x: Array) -> tuple[Array, Array]:
+    """Return the mean of the members, and their deviations from it."""
+    mean = np.add.reduce(x) / len(x)
+    return mean, x - mean
 
 
 class Inflation:
@@ -40,14 +41,16 @@ class Covariance:
         E.
     plain, inflated : (r, r) array
         C and ``C + ε C(0)``.
+    variances : (r,) array
+        The diagonal of the latter.
     """
 
     def __init__(self, x: Array, inflation: Inflation) -> None:
-        self.mean = _averaging(len(x)) @ x
-        self.deviations = x - self.mean
-        self.plain = self.deviations.T @ self.deviations
+        self.mean, self.deviations = centred(x)
+        self.plain = self.deviations.T.dot(self.deviations)
         self.plain *= 1 / len(x)
-        self.inflated = self.plain + inflation.matrix if inflation else self.plain
+        self.inflated = self.plain + inflation.matrix if inflation.size else self.plain
+        self.variances = diagonal_of(self.inflated)
         self._inflation = inflation
         self._factor: Array | None = None
 
@@ -64,8 +67,6 @@ class Covariance:
 
     def times(self, rows: Array) -> Array:
         """Multiply (..., r) by the inflated covariance."""
-        if rows.ndim == 2 and self._factor is None:
-            return rows @ self.inflated
-        flat = rows.reshape(-1, rows.shape[-1])
-        product = flat @ self.inflated if self._factor is None else flat @ self._factor.T @ self._factor
-        return product.reshape(rows.shape)
+        flat = rows if rows.ndim == 2 else rows.reshape(-1, rows.shape[-1])
+        product = flat.dot(self.inflated) if self._factor is None else flat @ self._factor.T @ self._factor
+        return product if flat is rows else product.reshape(rows.shape)

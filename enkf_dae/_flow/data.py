@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._basics.algebra import affine, diagonal_of
 from .._basics.checks import Array
 from .._basics.rounding import EPS
+from .._kernels import kernel
 from .._problem.model import CallableModel, Model
 from .._problem.model_noise import Noise
 from .._space.differences import STENCIL
@@ -29,13 +31,20 @@ class Factors(NamedTuple):
     weighted: Array | None
 
 
+@kernel
+def mean_square(gains: Array, offsets: Array, mean: Array, variances: Array) -> float:
+    """Return the mean of ``‖gains * x + offsets‖²`` over members x of this mean and these variances."""
+    at_mean = gains * mean + offsets
+    return float(at_mean @ at_mean + gains**2 @ variances)
+
+
 class LinearData:
     """A linear model, reduced once to r residuals ``gains * x + offsets`` that do not mix.
 
     Attributes
     ----------
     curvature, slope : (r,) array
-        ``∇Φ = curvature * x + slope``.
+        ``∇Φ = curvature * x + slope``. `downhill` is their negatives.
     """
 
     runs_per_member, noise = 0, Noise()
@@ -44,7 +53,9 @@ class LinearData:
         """`floor` is the part of 2Φ that no x removes."""
         self.model, self.gains, self.offsets = model, gains, offsets
         self.curvature, self.slope = gains**2, gains * offsets
-        self.floor, self._variance, (self._unweighted, self._weighted) = floor, model.noise.std[0] ** 2, factors
+        self.downhill = -self.curvature, -self.slope
+        self.floor, self._variance = float(floor), float(model.noise.std[0]) ** 2
+        self._unweighted, self._weighted = factors
 
     def at(self, x: Array, covariance: Covariance, outputs: Array | None = None) -> LinearFit:
         return LinearFit(self, x, covariance)
@@ -58,9 +69,8 @@ class LinearData:
     def misfit(self, covariance: Covariance) -> float:
         """Return the mean over members of the unweighted ``‖G u_j - y‖²``."""
         if self._unweighted is None:
-            at_mean = self.gains * covariance.mean + self.offsets
-            scatter = self.curvature @ covariance.plain.diagonal()
-            return float(self._variance * (at_mean @ at_mean + scatter + self.floor))
+            square = mean_square(self.gains, self.offsets, covariance.mean, diagonal_of(covariance.plain))
+            return self._variance * (square + self.floor)
         at_mean = covariance.mean @ self._unweighted[:-1] + self._unweighted[-1]
         moves = covariance.deviations @ self._unweighted[:-1]
         return float(at_mean @ at_mean + np.vdot(moves, moves) / len(moves))
@@ -72,12 +82,11 @@ class LinearFit:
     def __init__(self, data: LinearData, x: Array, covariance: Covariance) -> None:
         self.data, self._x, self._covariance = data, x, covariance
         #: -∇Φ at every member.
-        self.descent = x * -data.curvature
-        self.descent -= data.slope
+        self.descent = affine(x, *data.downhill)
 
     @property
     def residuals(self) -> Array:
-        return self._x * self.data.gains + self.data.offsets
+        return affine(self._x, self.data.gains, self.data.offsets)
 
     def drive(self) -> Array:
         """Return the velocity without constraints."""

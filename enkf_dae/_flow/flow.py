@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._basics.algebra import along, combine, gram, smallest_eigenvalues
+from .._basics.algebra import gram, largest, least_share, rates_of, steered, weighted_squares
 from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.polyhedra import Contact
@@ -33,8 +33,6 @@ class Point:
         A(u_j), or its mean (1, m) under a shared multiplier.
     normals, reactions : (J, m, r) array
         N_j and ``N_j C``.
-    lengths : (J, m) array
-        The normals' lengths, or their root mean square.
     schur : (J, m, m) array
         ``S_j = N_j C N_jᵀ``, or its mean.
     drive : (J, r) array
@@ -52,11 +50,10 @@ class Point:
         self.x, self.rows, self.region = x, flow.rows, flow.region
         self.contact: tuple[float, Contact] | None = None
         self.covariance = Covariance(x, flow.inflation)
-        if not math.isfinite(self.covariance.plain.trace()):
+        if not math.isfinite(largest(self.covariance.variances)):
             raise BadValue("")
         values, self.normals = self.rows.evaluate(x)
         self.values = self.rows.gather(values)
-        self.lengths = np.sqrt(self.rows.gather(np.vecdot(self.normals, self.normals)))
         self._react()
         self._sharp = self.rows.enforced and self._is_thin()
         if self._sharp:
@@ -81,27 +78,20 @@ class Point:
 
     def multipliers(self, decay: float = 0.0) -> Array:
         """Return the λ for which ``N_j u_j' + decay · A(u_j) = 0``."""
-        excess = self.rows.gather(along(self.normals, self.drive)) + decay * self.values
+        excess = self.rows.gather(rates_of(self.normals, self.drive, self.values, decay))
         return self.rows.closure.multipliers(self.schur, excess)
 
     def velocity(self, multipliers: Array, speed: float = 1.0) -> Array:
         """Return `speed` times u', for given multipliers."""
-        velocity = combine(-multipliers, self.reactions)
-        velocity += self.drive
-        velocity *= speed
-        return velocity
+        return steered(self.drive, multipliers, self.reactions, speed)
 
     def _react(self) -> None:
         self.reactions = self.covariance.times(self.normals)
         self.schur = self.rows.gather(gram(self.normals, self.reactions))
 
     def _is_thin(self) -> bool:
-        variances = self.covariance.inflated.diagonal()
-        # A bound on the terms settles most cases, at a third of the cost.
-        if smallest_eigenvalues(self.schur, self.lengths).min() > _THIN * variances.max():
-            return False
-        terms = np.sqrt(self.rows.gather(np.square(self.normals) @ variances))
-        return not smallest_eigenvalues(self.schur, terms).min() > _THIN
+        terms = self.rows.gather(weighted_squares(self.normals, self.covariance.variances))
+        return not least_share(self.schur, terms) > _THIN
 
 
 class Flow:

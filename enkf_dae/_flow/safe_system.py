@@ -102,7 +102,7 @@ class SafeSystem:
         Whether z holds the multipliers.
     """
 
-    position = False
+    position = is_usual = False
 
     def __init__(self, flow: Flow, formulation: str, clock: Clock, combined: bool = False) -> None:
         assert flow.region is not None

@@ -15,13 +15,15 @@ and of every implicit step, are the same.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._basics.algebra import along, combine, gram, solve_each
+from .._basics.algebra import along, combine, gram, rates_of, solve_each, steered
 from .._basics.checks import Array
 from .._basics.formulations import POSITION_FORMS
+from .._kernels import kernel
 from .clock import Clock
 from .flow import Flow, Point
 from .forcing import Forcing
@@ -52,6 +54,25 @@ class Iterate(NamedTuple):
         return np.concatenate([part.ravel() for part in parts])[:size]
 
 
+@kernel
+def combined_residual(
+    given: Array,
+    multipliers: Array,
+    drive: Array,
+    normals: Array,
+    reactions: Array,
+    values: Array,
+    gather: Callable[[Array], Array],
+    speed: float,
+    decay: float,
+    out: Array,
+) -> Array:
+    """Write ``x' - φ f`` and ``N x' + α A`` into `out`, for the `given` x'."""
+    np.subtract(given.ravel(), steered(drive, multipliers, reactions, speed).ravel(), out=out[: given.size])
+    out[given.size :] = gather(rates_of(normals, given, values, decay)).ravel()
+    return out
+
+
 class System:
     """The residual of a flow.
 
@@ -61,6 +82,8 @@ class System:
         Whether the equations include the differentiated constraint, and the constraint itself.
     combined : bool
         Whether the differentiated constraint is written with x' in the place of φ f.
+    is_usual : bool
+        Whether it is combined, of index 1 and unperturbed, as in most runs. That case has kernels of its own.
     can_be_mild : bool
         Whether Newton's method can do without the flow's derivative while that is small.
     states, size : int
@@ -80,6 +103,7 @@ class System:
         self._stabilized = formulation == "index1"
         self.tangency = flow.rows.enforced and formulation != "index2"
         self.position = flow.rows.enforced and formulation in POSITION_FORMS
+        self.is_usual = combined and self.tangency and not self.position and forcing is None
         self._shape = flow.span.x0.shape
         self._blocks = (self.tangency + self.position, *flow.first.values.shape)
         self.states = flow.span.x0.size
@@ -91,8 +115,14 @@ class System:
 
     def residual(self, s: float, z: Array, zp: Array, out: Array) -> Iterate:
         """Write F into `out`, and return the iterate. Raises BadValue."""
-        (x, blocks), (differential, algebraic) = self.split(z.copy()), self.split(out)
+        x, blocks = self.split(z.copy())
         point, speed, decay = self.flow.at(x), self.clock.speed(s), self._decay(s)
+        if self.is_usual:
+            given, multipliers = zp[: self.states].reshape(self._shape).copy(), blocks[0]
+            rows = point.normals, point.reactions, point.values, point.rows.gather
+            combined_residual(given, multipliers, point.drive, *rows, speed, decay, out)
+            return Iterate(point, multipliers, None, given, speed, decay)
+        differential, algebraic = self.split(out)
         multipliers = blocks[0] if len(blocks) else point.multipliers()
         corrections = blocks[1] if len(blocks) == 2 else None
         # The differential equation is given = wanted.
@@ -104,7 +134,7 @@ class System:
         np.subtract(given, wanted, out=differential)
         motion = given.copy() if self.combined else wanted
         if self.tangency:
-            algebraic[0] = self.flow.rows.gather(along(point.normals, motion)) + decay * point.values
+            algebraic[0] = self.flow.rows.gather(rates_of(point.normals, motion, point.values, decay))
         if self.position:
             algebraic[-1] = point.values
         if self.forcing is not None:

@@ -13,12 +13,18 @@ from .._basics.checks import Array
 from .._flow.covariance import Covariance
 from .._flow.data import CallableData, CallableFit, Data, LinearData, LinearFit
 from .._flow.flow import Point
+from .._kernels import kernel
 from .._space import differences
 
 #: A direction of the ensemble that is thinner than this share of the widest gives no usable slope.
 _THIN_DIRECTION = 1e-8
 
 Reduce = Callable[[Array], Array]
+
+
+@kernel
+def largest_product(a: Array, b: Array) -> float:
+    return float((a * b).max())
 
 
 class LinearTerm:
@@ -37,7 +43,7 @@ class LinearTerm:
     @staticmethod
     def fastest_rate(fit: LinearFit, covariance: Covariance) -> float:
         """Estimate the term's rate from a diagonal."""
-        return float((fit.data.curvature * covariance.inflated.diagonal()).max())
+        return largest_product(fit.data.curvature, covariance.variances)
 
     def add_pull(self, fit: LinearFit, pull: Array) -> None:
         """Add the part of the term that the covariance multiplies."""

@@ -26,8 +26,8 @@ from .preconditioner import Blocks
 _SMALL = 2e6
 #: M = cj I serves until the fastest rate, over cj, passes this, or GMRES needs this many products.
 _STIFF, _MANY_PRODUCTS = 1.0, 6
-#: A large linear problem does without the flow's derivative until that rate passes this, or the recent
-#: steps average this many residuals.
+#: A large or preconditioned linear problem does without the flow's derivative until that rate passes this, or
+#: the recent steps average this many residuals.
 _MILD, _MANY_RESIDUALS = 0.2, 1.7
 #: The shared block is factored again when φ / cj has changed by this factor.
 _STALE = 1.6
@@ -39,6 +39,8 @@ _OLD, _NEAR = 10, 1e-2
 _LEAST_LENGTH = 1e-6
 #: The effort is averaged over about this many steps.
 _MEMORY = 10
+#: Two values of cj within this share of each other differ by the rounding of time alone.
+_SAME_STEP = 1e-6
 #: Newton steps for each half of a relaxation, and the factor by which they must fall to count as converging.
 _RELAXATIONS, _CONVERGING = 4, 0.1
 
@@ -53,7 +55,7 @@ class Newton:
     converges as fast with those alone. Where the full product would be the main cost, it is left out.
     """
 
-    def __init__(self, system: AnySystem, exact: bool = False) -> None:
+    def __init__(self, system: AnySystem, exact: bool = False, preconditioned: bool = False) -> None:
         """With `exact`, the Jacobian is the true one at every iterate, whatever that costs."""
         self.system, self._stats, self._exact = system, system.flow.stats, exact
         self._term = term_of(system.flow.data)
@@ -64,7 +66,8 @@ class Newton:
         self._blocks: Blocks | None = None
         self._ratio, self._products, self._residuals, self._age = 0.0, 0, 0, 0
         self._stiff = self._curved = False
-        self._mild = self._term.constant and system.can_be_mild and not (self._each or exact)
+        self._applied: tuple[AnyPreconditioner, float] | None = None
+        self._mild = self._term.constant and system.can_be_mild and not (exact or (self._each and not preconditioned))
         self._effort = 1.0
         self._curved_at: Array | None = None
         self._curvatures: Array | None = None
@@ -84,10 +87,10 @@ class Newton:
         self._at = self.system.residual(s, z, zp, out)
         return out
 
-    def velocity(self, s: float, point: Callable[[], Point]) -> Array:
+    def velocity(self, s: float, point_at: Callable[[Array], Point], z: Array) -> Array:
         """Move to a new iterate with λ eliminated, and return x'. Raises BadValue."""
         self._leave()
-        self._at = self.system.eliminated(s, point())
+        self._at = self.system.eliminated(s, point_at(z))
         # The Jacobian needs it later, and a solver of unknown habits may write to what it is given.
         return self._at.motion.copy() if self._exact else self._at.motion
 
@@ -129,6 +132,25 @@ class Newton:
     def precondition(self, right: Array, cj: float, out: Array) -> Array:
         """Write the preconditioner's solution for `right` into `out`."""
         return self._current_preconditioner(cj).solve(right, out)
+
+    def preconditioned_residual(self, s: float, z: Array, zp: Array, cj: float, out: Array) -> Array:
+        """Move to a new iterate, and write its residual times the preconditioner for this cj into `out`."""
+        self.residual(s, z, zp, out)
+        preconditioner = self._current_preconditioner(cj)
+        self._applied = preconditioner, cj
+        return preconditioner.solve(out, out)
+
+    def preconditioned_product(self, v: Array, cj: float, out: Array) -> Array:
+        """Write the Jacobian's product with v, times that same preconditioner, into `out`."""
+        assert self._applied is not None
+        (preconditioner, assumed), self._products = self._applied, self._products + 1
+        self._stats.jacobian_products += 1
+        if self._mild and abs(assumed - cj) < _SAME_STEP * cj:
+            out[:] = v
+            return out
+        jacobian = preconditioner_of(self.system, self.at, cj, None) if self._mild else None
+        product = self._current_jacobian().times(v, cj, out) if jacobian is None else jacobian.times(v, out)
+        return preconditioner.solve(product, out)
 
     def relax(self, s: float, z: Array, h: float) -> tuple[Array, Array] | None:
         """Return z and z' on the slow manifold of a stiff flow, or None if Newton's method fails.

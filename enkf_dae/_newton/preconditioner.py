@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._basics.algebra import along, apply_each, combine, gram, solve_each
+from .._basics.algebra import along, apply_each, combine, gram, solve_each, steered
 from .._basics.checks import Array
 from .._flow.safe_system import SafeIterate
 from .._flow.system import Iterate, System
+from .._kernels import kernel
 from .jacobian import Derivatives
 
 
@@ -51,6 +52,26 @@ def _rates(at: Iterate | SafeIterate, derivatives: Derivatives, per_block: Calla
     return derivatives.term.add_rates(point.fit, point.covariance, bending @ point.covariance.inflated, per_block)
 
 
+@kernel
+def border_solution(
+    right: Array,
+    normals: Array,
+    reactions: Array,
+    schur: Array,
+    gather: Callable[[Array], Array],
+    cj: float,
+    speed: float,
+    decay: float,
+    out: Array,
+) -> Array:
+    """Write into `out`, which may be `right`, the solution for the usual system and ``M = cj I``."""
+    count, _, rank = normals.shape
+    dx, target = right[: count * rank].reshape(count, rank) / cj, right[count * rank :].reshape(schur.shape[:2])
+    weights = solve_each(schur, gather(along(normals, dx)) - target / (cj + decay))
+    out[: dx.size], out[dx.size :] = steered(dx, weights, reactions, 1.0).ravel(), weights.ravel() * (cj / speed)
+    return out
+
+
 class Preconditioner:
     """The preconditioner at one iterate. Without `blocks`, it takes ``M = cj I``."""
 
@@ -63,9 +84,11 @@ class Preconditioner:
             self._schur = point.rows.gather(gram(point.normals, self._responses))
 
     def solve(self, right: Array, out: Array) -> Array:
-        """Write the solution for the right-hand side `right` into `out`."""
-        system, cj = self._system, self._cj
-        normals, gather = self._at.point.normals, system.flow.rows.gather
+        """Write the solution for the right-hand side `right` into `out`. For index 1, the two may be one array."""
+        system, cj, at = self._system, self._cj, self._at
+        normals, gather = at.point.normals, system.flow.rows.gather
+        if system.is_usual and self._blocks is None:
+            return border_solution(right, normals, self._responses, self._schur, gather, cj, at.speed, at.decay, out)
         (differential, algebraic), (dx, blocks) = system.split(right), system.split(out)
         if system.tangency:
             # The differentiated constraint, plus N times the differential equation, is (cj + α) N δx.
@@ -76,10 +99,10 @@ class Preconditioner:
         unmixed = differential if self._blocks is None else apply_each(differential, self._blocks.inverse)
         np.multiply(unmixed, 1 / cj, out=dx)
         if len(blocks):
-            target = algebraic[-1] if system.position else normal_part / (cj + self._at.decay)
+            target = algebraic[-1] if system.position else normal_part / (cj + at.decay)
             weights = solve_each(self._schur, gather(along(normals, dx)) - target)
             dx -= combine(weights, self._responses)
-            blocks[0] = weights * (cj / self._at.speed)
+            blocks[0] = weights * (cj / at.speed)
             if self._blocks is not None:
                 blocks[0] += self._blocks.penalty * target
         return out

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._basics.algebra import along, combine, gram, solve_each
+from .._basics.algebra import along, combine, gram, largest, solve_each
 from .._basics.checks import Array
 from .._basics.rounding import ACCUMULATED, EPS
 from .._problem.calls import require_finite
@@ -63,6 +63,8 @@ class ActiveRows:
         self.reach = (self._terms / self._norms)[self.index]
         self.blur = (noise.blur / self._norms[:, None])[self.index]
         self.count = len(self.index)
+        #: Whether no row has been set aside.
+        self.is_whole = self.count == self.every.count
         if not self.count:
             self._stack = Stack([])
         self._all_chosen = self.count == self._stack.count
@@ -91,18 +93,18 @@ class ActiveRows:
 
     def drift(self, x: Array) -> float:
         """Return the largest violation of any row."""
-        return float(np.abs(self.gather(self.every.values(x))).max(initial=0.0))
+        return largest(self.gather(self.every.values(x)))
 
     def project(self, x: Array, target: Array | float = 0.0) -> Array | None:
         """Return the nearby state at which the rows equal `target`, or None if Newton's method finds none."""
         if not self.enforced:
             return x
-        previous, rounding = np.inf, EPS * (np.abs(x).max() + self.reach.max())
+        previous, rounding = np.inf, EPS * (largest(x) + largest(self.reach))
         for _ in range(_PROJECTION_STEPS):
             values, normals = self.evaluate(x)
             weights = solve_each(self.gather(gram(normals, normals)), self.gather(values) - target)
             step = combine(weights, normals)
-            size = np.abs(step).max()
+            size = largest(step)
             if size <= rounding or previous / 2 < size <= ACCUMULATED * rounding:
                 return x - step
             if not np.isfinite(size):
@@ -112,6 +114,8 @@ class ActiveRows:
 
     def report(self, multipliers: Array, x: Array) -> Array:
         """Return the multipliers (J, all rows) of least norm that exert the same force."""
+        if self.is_whole and len(multipliers) == len(x):
+            return multipliers
         result = np.zeros((len(x), self.every.count))
         if len(self._acting) == self.count:
             result[:, self.index] = multipliers
@@ -125,7 +129,7 @@ class ActiveRows:
 
     def broken_row(self, values: Array, x: Array) -> int | None:
         """Given all rows' gathered values, return one that was set aside and no longer holds."""
-        if self.count == self.every.count:
+        if self.is_whole:
             return None
         worst = np.abs(values).max(axis=0)
         drift = (worst / self._norms)[self.index].max(initial=0.0)

@@ -11,9 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from .._basics.algebra import affine
 from .._basics.checks import Array
 from .._basics.memory import require_memory
 from .._basics.rounding import EPS
+from .._kernels import kernel
 from .._space import differences
 from .._space.frame import Frame
 from . import calls
@@ -59,6 +61,17 @@ class LinearRows:
         return np.zeros((1, self.count, x.shape[1], x.shape[1]))
 
 
+@kernel
+def quadric(x: Array, bent: Array, slope: Array, offset: float) -> tuple[Array, Array]:
+    """Return a `QuadraticRow`'s values and normals, given x times its Hessian."""
+    return (np.vecdot(x, bent) / 2 + x @ slope + offset)[:, None], (bent + slope)[:, None]
+
+
+@kernel
+def diagonal_quadric_values(x: Array, curvature: Array, slope: Array, offset: float) -> Array:
+    return (np.vecdot(x, x * curvature) / 2 + x @ slope + offset)[:, None]
+
+
 class QuadraticRow:
     """``½ xᵀ curvature x + slopeᵀx + offset``, where a vector `curvature` is a diagonal."""
 
@@ -66,6 +79,7 @@ class QuadraticRow:
 
     def __init__(self, curvature: Any, slope: Array, offset: float) -> None:
         self.curvature, self.slope, self.offset = curvature, slope, offset
+        self._dense = isinstance(curvature, np.ndarray)
 
     @classmethod
     def of(cls, constraint: Quadratic, frame: Frame) -> QuadraticRow:
@@ -83,22 +97,22 @@ class QuadraticRow:
 
     def bend(self, v: Array) -> Array:
         """Multiply rows by the Hessian."""
-        return v * self.curvature if self.curvature.ndim == 1 else v @ self.curvature
+        if self.curvature.ndim == 1:
+            return v * self.curvature
+        return v.dot(self.curvature) if self._dense else v @ self.curvature
 
     def values(self, x: Array) -> Array:
-        return self._values(x, self.bend(x))
+        if self.curvature.ndim == 1:
+            return diagonal_quadric_values(x, self.curvature, self.slope, self.offset)
+        return quadric(x, self.bend(x), self.slope, self.offset)[0]
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        normals = self.bend(x)
-        values = self._values(x, normals)
-        normals += self.slope
-        return values, normals[:, None]
+        if self.curvature.ndim == 1:
+            return self.values(x), affine(x, self.curvature, self.slope)[:, None]
+        return quadric(x, self.bend(x), self.slope, self.offset)
 
     def hessians(self, x: Array) -> Array:
         return (np.diag(self.curvature) if self.curvature.ndim == 1 else self.curvature)[None, None]
-
-    def _values(self, x: Array, bent: Array) -> Array:
-        return (np.vecdot(x, bent) / 2 + x @ self.slope + self.offset)[:, None]
 
 
 def _simplest(matrix: Array) -> Array:
@@ -214,6 +228,8 @@ class Stack:
         return self._names[owner] + (f" (row {within})" if self.blocks[owner].count > 1 else "")
 
     def values(self, x: Array) -> Array:
+        if len(self.blocks) == 1:
+            return self.blocks[0].values(x)
         return _join([block.values(x) for block in self.blocks], (len(x), 0))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:

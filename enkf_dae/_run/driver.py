@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import reprlib
 import time
+from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -75,6 +76,7 @@ class Run:
         self._crossings = Crossings(self._rules, flow.problem.data.size, Clock(flow.tau), rtol)
         self._rest = None if self._rules.steady is None else Rest(self._rules.steady, flow)
         self._crawl, self._local_rtol = Crawl(flow, self._stepper), rtol
+        self._times: list[float] = settings.t_eval.tolist()
         self._ending: Ending | None = None
         self._alerts: list[str] = []
         self._advance_bar: Callable[[float, float], None] = lambda t, misfit: None
@@ -125,11 +127,12 @@ class Run:
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share = self._guard.drift_share
         seen = self._record.snapshot(step.t, x, step.nearby, multipliers, drift)
-        settle = cache(lambda t: self._settle(t, self._state_at(step, t), step.nearby))
-        crossing = self._crossings.first(self._stride(step, seen, settle)) if self._crossings else None
-        settled = crossing is not None or step.t == self._settings.t_final
-        if settled:
-            seen = settle(step.t if crossing is None else crossing.t)
+        crossing, settled = None, step.t == self._settings.t_final
+        if settled or self._crossings:
+            settle = cache(lambda t: self._settle(t, self._state_at(step, t), step.nearby))
+            crossing = self._crossings.first(self._stride(step, seen, settle)) if self._crossings else None
+            settled |= crossing is not None
+            seen = settle(step.t if crossing is None else crossing.t) if settled else seen
         self._keep(step, seen)
         self._flow.stats.steps += 1
         self._last, self._state, self._settled = seen, step.state, settled
@@ -288,8 +291,7 @@ class Run:
 
     def _keep(self, step: Step, end: Snapshot) -> None:
         """Record a step up to `end`. An output at the final time is added when the run is closed."""
-        times = self._settings.t_eval
-        times = times[times.searchsorted(self._last.t, "right") : times.searchsorted(end.t, "right")]
+        times = self._times[bisect_right(self._times, self._last.t) : bisect_right(self._times, end.t)]
         for t in [end.t] if self._settings.keeps(self._taken + 1) else times:
             if t != self._settings.t_final:
                 self._record.add_output(self._settle(t, self._state_at(step, t), step.nearby))

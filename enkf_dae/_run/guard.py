@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 import numpy as np
 
+from .._basics.algebra import largest
 from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import CLEAR
@@ -56,16 +58,16 @@ class Guard:
 
     def inspect(self, t: float, x: Array, nearby: Point) -> float:
         """Return the drift of the state x, or raise Failure if it cannot be trusted."""
-        rows = self._flow.rows
-        if not np.isfinite(x.sum()):
+        rows, size = self._flow.rows, largest(x)
+        if not math.isfinite(size):
             raise self.explain(t, "the state is not finite.")
         if self._merges:
             return rows.drift(x[:1])
         if rows.enforced:
             self._require_index_one(t, nearby)
-        same = x is nearby.x and rows.count == rows.every.count
-        values = nearby.values if same else rows.gather(rows.every.values(x))
-        if not np.isfinite(values).all():
+        values = nearby.values if x is nearby.x and rows.is_whole else rows.gather(rows.every.values(x))
+        drift = largest(values)
+        if not math.isfinite(drift):
             raise BadValue(f"a constraint is not finite for member {np.argwhere(~np.isfinite(values))[0, 0]}")
         broken = rows.broken_row(values, x)
         if broken is not None:
@@ -76,15 +78,16 @@ class Guard:
                 "widely, or write the constraint so that its gradient does not vanish on it. "
                 f"If it is curved, {WIDEN}.",
             )
-        drifts = relative_drift(nearby, values[:, rows.index]) if rows.enforced and not self._perturbed else None
-        violation = 0.0
+        drifts = None
+        if rows.enforced and not self._perturbed:
+            drifts = relative_drift(nearby.schur, values if rows.is_whole else values[:, rows.index])
         if self._contacts is not None:
             violation, beyond = self._inspect_inequalities(t, x, nearby, self._contacts)
-            drifts = beyond if drifts is None else np.maximum(drifts, beyond)
+            drift, drifts = max(drift, violation), beyond if drifts is None else np.maximum(drifts, beyond)
         if drifts is not None:
             # Inflation fixes S, and lets members travel many spreads; the tolerance is relative to that.
-            self._require_small_drift(t, drifts / max(1.0, np.abs(x).max()) if self._flow.inflation else drifts)
-        return float(np.abs(values).max(initial=violation))
+            self._require_small_drift(t, drifts / max(1.0, size) if self._flow.inflation.size else drifts)
+        return drift
 
     def require_progress(self, t: float) -> None:
         """Raise Failure if an implicit method crawls, as it does when noise defeats its error control."""
@@ -136,7 +139,7 @@ class Guard:
 
     def _require_index_one(self, t: float, point: Point) -> None:
         uncertainty = multiplier_uncertainty(point)
-        self.uncertainty = float(uncertainty.max())
+        self.uncertainty = largest(uncertainty)
         if self.uncertainty > _UNCERTAINTY:
             remedy = (
                 (
@@ -174,12 +177,12 @@ class Guard:
     def _require_small_drift(self, t: float, drifts: Array) -> None:
         # The relative error in λ is a fraction of the relative drift.
         allowed = min(_DRIFT, max(_PER_RTOL * self._rtol, CLEAR * self.uncertainty)) if self._controlled else _DRIFT
-        self._largest_drift = max(self._largest_drift, float(drifts.max()))
-        self.drift_share = float(drifts.max()) / allowed
+        worst = largest(drifts)
+        self._largest_drift, self.drift_share = max(self._largest_drift, worst), worst / allowed
         if not self.drift_share <= 1:
             raise Failure(
                 "inaccurate",
-                f"At t = {t:.6g}, member {np.argmax(drifts)} is off the constraints by {drifts.max():.2g} times "
+                f"At t = {t:.6g}, member {np.argmax(drifts)} is off the constraints by {worst:.2g} times "
                 "the ensemble's spread across them, so its multipliers are not accurate. Tighten rtol, use a "
                 "stabilised formulation, or use inflation.",
             )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._basics.algebra import smallest_eigenvalues, solve_each
+from .._basics.algebra import largest, smallest_eigenvalues, solve_each, squared_lengths
 from .._basics.checks import Array
 from .._basics.polyhedra import Contact
 from .._basics.rounding import EPS
 from .._flow.flow import Point
+from .._kernels import kernel
 
 
 def multiplier_uncertainty(point: Point) -> Array:
@@ -17,20 +18,29 @@ def multiplier_uncertainty(point: Point) -> Array:
     The multipliers depend on the ensemble's spread across the constraints, ``√S_j``. When that
     comes down to the rounding error of the members, or a normal to its own, the index-1 condition is lost.
     """
-    rows, lengths = point.rows, point.lengths
-    across = np.sqrt(np.maximum(point.schur.diagonal(axis1=1, axis2=2), 0.0))
-    independence = np.maximum(smallest_eigenvalues(point.schur, across), 0.0)
-    noise = EPS * (rows.reach + np.abs(point.covariance.mean).max())
-    noise = noise + np.sqrt(rows.blur**2 @ point.covariance.inflated.diagonal())
-    error = (noise * (lengths / across + (rows.lengths / lengths) ** 2)).max(axis=1) / np.sqrt(
-        independence
-    ) + EPS / independence
+    rows, covariance = point.rows, point.covariance
+    squares = rows.gather(squared_lengths(point.normals))
+    size = largest(covariance.mean)
+    return rounding_errors(point.schur, squares, covariance.variances, size, rows.reach, rows.blur, rows.lengths)
+
+
+@kernel
+def rounding_errors(
+    schur: Array, squares: Array, variances: Array, size: float, reach: Array, blur: Array, typical: Array
+) -> Array:
+    """`squares` are the normals' squared lengths, and `size` the mean's. The last three are those of `ActiveRows`."""
+    across = np.sqrt(np.maximum(schur.diagonal(axis1=1, axis2=2), 0.0))
+    independence = np.maximum(smallest_eigenvalues(schur, across), 0.0)
+    noise = EPS * (reach + size) + np.sqrt(blur**2 @ variances)
+    each = noise * (np.sqrt(squares) / across + typical**2 / squares)
+    error = each.max(axis=1) / np.sqrt(independence) + EPS / independence
     return np.where(error >= 0, error, np.inf)
 
 
-def relative_drift(point: Point, values: Array) -> Array:
+@kernel
+def relative_drift(schur: Array, values: Array) -> Array:
     """Return each member's distance from the constraints, in units of the ensemble's spread across them."""
-    return np.sqrt(np.abs(np.vecdot(values, solve_each(point.schur, values))))
+    return np.sqrt(np.abs(np.vecdot(values, solve_each(schur, values))))
 
 
 def inequality_health(point: Point, contact: Contact, x: Array) -> tuple[Array, Array, Array]:

@@ -48,7 +48,7 @@ class PerturbedRun:
         """Return the largest distance of A from `targets` at each saved time, in spreads across the constraints."""
         states = self.flow.span.coordinates(self.solution.ensemble)
         pairs = zip(map(self.flow.at, states), targets, strict=True)
-        drifts = np.array([relative_drift(point, point.values - target).max() for point, target in pairs])
+        drifts = np.array([relative_drift(point.schur, point.values - target).max() for point, target in pairs])
         # Inflation fixes S and lets members travel many spreads, and the tolerance is relative to that.
         return drifts / np.maximum(np.abs(states).max(axis=(1, 2)), 1.0) if self.flow.inflation else drifts
 

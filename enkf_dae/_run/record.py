@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._basics.algebra import inner
 from .._basics.checks import Array
 from .._basics.rounding import ROUNDING
 from .._basics.work import Stats, total
 from .._flow.flow import Flow, Point
 from .._flow.safe import Contacts
+from .._kernels import kernel
 from .._problem.inequalities import Pushes
 from .._stepping.protocol import Stepper
 from .dense import PathRecorder
@@ -39,7 +41,7 @@ class Row(NamedTuple):
     active_inequalities: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Snapshot:
     """The members x at a time, with the flow at or near them and the multipliers of all equalities (J, m)."""
 
@@ -67,6 +69,13 @@ class Output(NamedTuple):
     constraint_at_mean: Array
 
 
+@kernel
+def extent(multipliers: Array) -> tuple[Array, Array, float]:
+    """Return each row's least and largest multiplier, and the sum of their variances over the members."""
+    scatter = multipliers - multipliers.sum(axis=0) / len(multipliers)
+    return multipliers.min(axis=0), multipliers.max(axis=0), float(np.vdot(scatter, scatter) / len(scatter))
+
+
 class Record:
     """What a run has produced so far."""
 
@@ -88,16 +97,13 @@ class Record:
         """Describe a state. Without `multipliers`, they are computed from `point`."""
         rows, (multipliers, pushes, summary) = self._flow.rows, self._multipliers(t, point, multipliers)
         reported = rows.report(multipliers, point.x)
-        scatter = reported - reported.sum(axis=0) / len(reported)
         row = Row(
             t,
             point.fit.misfit(),
-            max(float(np.vdot(self._gram, point.covariance.plain)), 0.0),
+            max(inner(self._gram, point.covariance.plain), 0.0),
             drift,
             rows.every.values(point.covariance.mean[None])[0],
-            reported.min(axis=0),
-            reported.max(axis=0),
-            float(np.vdot(scatter, scatter) / len(scatter)),
+            *extent(reported),
             *summary,
         )
         return Snapshot(x, point, reported, pushes, row)
@@ -208,6 +214,6 @@ class Record:
 
     def _prediction(self, point: Point, members: Array) -> Prediction:
         outputs = point.fit.outputs_of(members)
-        extent = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
+        band = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
         model = self._flow.model
-        return Prediction(model.problem.data.copy(), *extent, model.noise.std.copy(), model.observed.places)
+        return Prediction(model.problem.data.copy(), *band, model.noise.std.copy(), model.observed.places)

@@ -17,7 +17,7 @@ from ..integrators._base import Adaptive, require_library, traits_of
 from .protocol import Leg, Observer, Stepper
 from .tolerance import Calibrated, Request, Schedule
 from .trail import COARSE
-from .views import DAEView, ODEView
+from .views import DAEView, ODEView, PreconditionedView
 
 #: The matrices of its own size that a dense method holds: the Jacobian, its copies and its factors.
 _DENSE_COPIES = 8.0
@@ -92,10 +92,16 @@ class AdaptiveStepper(Stepper):
         return caveats
 
     def march(self, leg: Leg, observer: Observer) -> None:
-        kind = DAEView if self.traits.dae else ODEView
+        kind = PreconditionedView if self._preconditions(leg) else DAEView if self.traits.dae else ODEView
         view = kind(leg, observer, self.traits, self.formulation, self.method.log_time, raw=not self.projects)
         try:
             view.run(self.method.integrate)
         finally:
             self.counts_factorizations |= view.has_counted
             self._interpolation_error = max(self._interpolation_error, view.trail.largest_error)
+
+    def _preconditions(self, leg: Leg) -> bool:
+        """Tell whether a rough cj will do: the flow is not stiff, and the integrator's own λ is not reported."""
+        flow = leg.flow
+        plain = not flow.inflation and flow.region is None and leg.forcing is None
+        return plain and self.traits.takes_preconditioned and self.formulation == "index1" and self.projects

@@ -43,7 +43,7 @@ class Leg:
         return self.t_final if s >= clock.of(self.t_final) else min(clock.time(s), self.t_final)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Step:
     """An accepted step.
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._basics.algebra import diagonal_of, inner
 from .._basics.checks import Array
 from .._basics.run_checks import DEFAULT_RTOL
 from .._flow.clock import Clock
@@ -121,7 +123,8 @@ class Calibrated(Schedule):
         self._weights = self._units**-2 / (self._units**-2 @ variances)
         self._atol = None if atol is None else self._wanted / rtol * flow.span.tolerances(atol)
         self._extra = self._needed = self._kink_share = 1.0
-        self._kinked = False
+        self._kinked, self._varying = False, np.flatnonzero(flow.span.varies)
+        self._spreads = flow.span.frame.spread[self._varying]
         self._lowered_at, self._lowered_share, self._looked_at = -np.inf, 0.0, -np.inf
         self._mark, self._busy = (-np.inf, flow.stats.steps), _BUSY
 
@@ -195,8 +198,8 @@ class Calibrated(Schedule):
         self.shortfall = max(self.shortfall, max(self._floor, self._traits.least_rtol) / wanted)
 
     def _scale_at(self, point: Point) -> float:
-        scale = float(np.sqrt(self._weights @ point.covariance.plain.diagonal()))
-        if self._flow.inflation and scale * _RESTART <= self.scale:
+        scale = math.sqrt(inner(self._weights, diagonal_of(point.covariance.plain)))
+        if scale * _RESTART <= self.scale and self._flow.inflation:
             # The members merge exponentially, so their distance from zero takes over as the scale.
             frame = self._flow.span.frame
             sizes = frame.members(point.covariance.mean) / frame.spread
@@ -207,12 +210,12 @@ class Calibrated(Schedule):
         """Return the least of the unknowns' tolerances, in their initial spreads. It is that of one near zero."""
         if self._atol is not None:
             return 1.0
-        frame = self._flow.span.frame
-        means = np.abs(frame.members(point.covariance.mean)) / frame.spread
-        nearest = np.argsort(np.where(self._flow.span.varies, means, np.inf))[
-            : min(_CANDIDATES, self._flow.span.varies.sum())
-        ]
-        deviations = point.covariance.deviations @ (frame.basis[:, nearest] / frame.spread[nearest])
-        sizes = means[nearest] + np.abs(deviations).max(axis=0)
+        frame, varying = self._flow.span.frame, self._varying
+        means = np.abs(frame.members(point.covariance.mean))[varying] / self._spreads
+        if len(varying) > _CANDIDATES:
+            nearest = np.argpartition(means, _CANDIDATES)[:_CANDIDATES]
+            means, varying = means[nearest], varying[nearest]
+        deviations = point.covariance.deviations.dot(frame.basis.take(varying, axis=1))
+        sizes = means + np.abs(deviations).max(axis=0) / frame.spread[varying]
         least = _DIFFERENCED_NEED if self._flow.data.runs_per_member > 1 else _LEAST_NEED
         return max(float(sizes.min(initial=1.0)), least)

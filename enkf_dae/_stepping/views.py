@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._basics.algebra import distance, inner
 from .._basics.checks import Array
 from .._basics.errors import BadValue
 from .._basics.rounding import ACCUMULATED, EPS, TINY
@@ -20,7 +21,7 @@ from .._flow.flow import Point
 from .._flow.safe_system import system_of
 from .._newton.newton import Newton
 from ..integrators._base import StepFailure, Traits, UnusableStep
-from ..integrators._equations import DAE, ODE, Equation, Interpolant
+from ..integrators._equations import DAE, ODE, Equation, Interpolant, PreconditionedDAE
 from .protocol import Leg, Observer, State, Step
 from .trail import Trail
 
@@ -58,7 +59,7 @@ class _View(Equation):
         self._leg, self._observer, self._raw = leg, observer, raw and traits.dae
         self._clock = Clock(traits.time_scale * leg.flow.tau, log_time)
         self._system = system_of(leg.flow, formulation, self._clock, leg.forcing, traits.combined)
-        self._newton = Newton(self._system, exact=not traits.newton)
+        self._newton = Newton(self._system, not traits.newton, isinstance(self, PreconditionedDAE))
         self._point, self._time, self._usable = leg.point, np.nan, True
         self._finished, self._idle, self.has_counted = False, 0, False
         self.t0, self.t_end, self.rtol = self._clock.of(leg.t), self._clock.of(leg.t_final), leg.rtol
@@ -75,6 +76,7 @@ class _View(Equation):
         self.first_step = min(self.t_end - self.t0, short, _FIRST_STEP / np.sqrt(leg.rtol) / max(reach, TINY))
         self.trail = Trail(self.t0, self.z0.copy(), self.zp0.copy(), self.rtol, self.atol)
         self._largest_atol, self._multistep = float(np.max(leg.atol)), traits.multistep
+        self._reached, self._patience = self.t0, _PATIENCE + _PATIENCE_PER_UNKNOWN * len(self.z0)
 
     def run(self, integrate: Callable[[Any], None]) -> None:
         """Let an integrator take the leg."""
@@ -99,6 +101,7 @@ class _View(Equation):
         (x, multipliers), clock = self._state(z), self._clock
         nearby, x = self._nearby(x)
         self._newton.accept()
+        self._reached = t
         if interpolate is None:
             self.trail.add(t, z)
 
@@ -125,14 +128,14 @@ class _View(Equation):
     def _start(self, short: float) -> tuple[Array, Array]:
         """Return z and z' at the leg's start. `short` is a step that makes a negligible error."""
 
-    def _evaluate(self, t: float, action: Callable[[], Array], z: Array) -> Array | None:
+    def _evaluate(self, t: float, z: Array, action: Callable[..., Array], *arguments: Any) -> Array | None:
         """Move to a new iterate. An unusable one is noted, unless it only inherits the NaN of an earlier one."""
         self._idle += 1
-        if self._idle > _PATIENCE + _PATIENCE_PER_UNKNOWN * len(self.z0):
+        if self._idle > self._patience:
             raise StepFailure(f"it made {self._idle - 1:,} evaluations without accepting a step.")
         self._time, self._usable = t, False
         try:
-            values = action()
+            values = action(*arguments)
         except BadValue as error:
             if np.isfinite(z).all():
                 self._observer.reject(error)
@@ -153,12 +156,11 @@ class _View(Equation):
 
     def _nearby(self, x: Array) -> tuple[Point, Array]:
         """Return the flow at or near x, from the latest evaluation if that will do; and x, or its equal there."""
-        gap = x - self._point.x
-        distance = math.sqrt(np.vdot(gap, gap))
-        if distance == 0:
+        gap = distance(x, self._point.x)
+        if gap == 0:
             return self._point, self._point.x
-        allowed = self._largest_atol * math.sqrt(x.size) + self.rtol * math.sqrt(np.vdot(x, x))
-        if self._multistep and distance <= _NEARBY * allowed:
+        allowed = self._largest_atol * math.sqrt(x.size) + self.rtol * math.sqrt(inner(x, x))
+        if self._multistep and gap <= _NEARBY * allowed:
             return self._point, x
         try:
             self._point, self._time = self._leg.flow.at(x), np.nan
@@ -180,7 +182,7 @@ class DAEView(_View, DAE):
 
     def residual(self, t: float, z: Array, zp: Array, out: Array | None = None) -> Array:
         out = np.empty(len(z)) if out is None else out
-        if self._evaluate(t, partial(self._newton.residual, t, z, zp, out), z) is None:
+        if self._evaluate(t, z, self._newton.residual, t, z, zp, out) is None:
             out[:] = np.nan
         return out
 
@@ -222,16 +224,32 @@ class DAEView(_View, DAE):
         return leg.point if x is None else leg.flow.at(x)
 
 
+class PreconditionedView(DAEView, PreconditionedDAE):
+    """The residual is not told cj, so it takes the order to be that of the latest product. A wrong guess costs GMRES
+    an iteration at most."""
+
+    _cj_times_step = 1.0
+
+    def residual(self, t: float, z: Array, zp: Array, out: Array | None = None) -> Array:
+        out, cj = np.empty(len(z)) if out is None else out, self._cj_times_step / self._step_to(t)
+        if self._evaluate(t, z, self._newton.preconditioned_residual, t, z, zp, cj, out) is None:
+            out[:] = np.nan
+        return out
+
+    def jacobian_product(self, t: float, z: Array, cj: float, v: Array, out: Array | None = None) -> Array:
+        out, self._cj_times_step = np.empty(len(z)) if out is None else out, cj * self._step_to(t)
+        return self._algebra(partial(self._newton.preconditioned_product, v, cj, out), z.shape, out)
+
+    def precondition(self, t: float, z: Array, cj: float, v: Array, out: Array | None = None) -> Array:
+        return np.positive(v, out=out)
+
+    def _step_to(self, t: float) -> float:
+        return t - self._reached or self.first_step
+
+
 class ODEView(_View, ODE):
     def rhs(self, t: float, z: Array) -> Array:
-        def point() -> Point:
-            return (
-                self._point
-                if self._holds(z)
-                else self._leg.flow.at(np.array(z, dtype=float).reshape(self._point.x.shape))
-            )
-
-        velocity = self._evaluate(t, partial(self._newton.velocity, t, point), z)
+        velocity = self._evaluate(t, z, self._newton.velocity, t, self._point_at, z)
         return np.full(len(z), np.nan) if velocity is None else velocity.ravel()
 
     def jacobian(self, t: float, z: Array) -> Array:
@@ -251,9 +269,12 @@ class ODEView(_View, ODE):
             : len(v)
         ]
 
+    def _point_at(self, z: Array) -> Point:
+        return self._point if self._holds(z) else self._leg.flow.at(np.array(z, float).reshape(self._point.x.shape))
+
     def _holds(self, z: Array) -> bool:
-        x = self._point.x.ravel()
-        return bool(z[0] == x[0]) and np.array_equal(z, x)
+        x = self._point.x
+        return bool(z[0] == x.item(0)) and np.array_equal(z, x.ravel())
 
     def _move(self, t: float, z: Array) -> None:
         if not (self._usable and t == self._time and self._holds(z)):

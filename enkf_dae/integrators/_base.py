@@ -62,6 +62,8 @@ class Traits:
     combined : bool
         Whether z' may appear in the algebraic equations. It then asks for linear algebra only at the
         state of its latest residual.
+    takes_preconditioned : bool
+        Whether it may be given a `PreconditionedDAE`.
     time_scale : float
         The multiple of the initial time scale from which log time counts.
     counts_factorizations : bool
@@ -78,6 +80,7 @@ class Traits:
     size_limit: int | None = None
     newton: bool = False
     combined: bool = False
+    takes_preconditioned: bool = False
     time_scale: float = 1.0
     counts_factorizations: bool = True
 

@@ -86,6 +86,14 @@ class DAE(Equation):
         """Return an approximation of ``solve(jacobian(t, z, cj), v)``, for cj > 0."""
 
 
+class PreconditionedDAE(DAE):
+    """A DAE whose residual and product come multiplied by its preconditioner, which leaves the solutions as they are.
+
+    It spares a Krylov method two calls in each iteration. The steps must be backward differentiation formulas in
+    IDA's form, where cj times the step depends on the order alone.
+    """
+
+
 class ODE(Equation):
     """The initial value problem ``z' = f(t, z)``: the DAE with its algebraic unknowns eliminated."""
 

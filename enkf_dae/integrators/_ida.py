@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from .._basics.checks import Array
-from ._base import BDFIntegrator
-from ._equations import DAE
+from ._base import BDFIntegrator, Traits
+from ._equations import DAE, PreconditionedDAE
 from ._sundae import KRYLOV_DIMENSION, require_sundae, take_steps
+
+#: SUNDIALS' SUN_PREC_NONE.
+_NO_PRECONDITIONING = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,19 +53,29 @@ class IDA(BDFIntegrator):
         def product(t: float, z: Array, zp: Array, value: Array, v: Array, out: Array, cj: float) -> None:
             dae.jacobian_product(t, z, cj, v, out)
 
+        preconditioner = ida.IDAPrecond(refresh, precondition)
         solver = ida.IDA(
             residual,
             rtol=dae.rtol,
             atol=dae.atol,
             linsolver="gmres",
             krylov_dim=min(KRYLOV_DIMENSION, len(dae.z0)),
-            precond=ida.IDAPrecond(refresh, precondition),
+            precond=preconditioner,
             jactimes=ida.IDAJacTimes(None, product),
             max_order=self.max_order,
             first_step=dae.first_step,
             max_step=dae.max_step,
         )
+        if isinstance(dae, PreconditionedDAE):
+            # A callback costs more than a small problem's arithmetic. Without any preconditioner IDA would judge
+            # Newton's convergence more leniently, so only GMRES is told to do without. Should it not
+            # listen, it calls the identity.
+            with suppress(AttributeError):
+                preconditioner._prectype = _NO_PRECONDITIONING
         take_steps(solver, dae, "IDA", dae.z0, dae.zp0)
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), takes_preconditioned=type(self).integrate is IDA.integrate)
 
     def _require_library(self) -> None:
         require_sundae(self.name)

@@ -274,7 +274,7 @@ def test_an_optimum_where_squared_slacks_vanish_is_recognised(seed):
 def test_a_poor_fit_in_a_valley_too_gentle_to_resolve_is_not_convergence():
     x = np.arange(50.0, 130, 5)
     model, product = (lambda u: u[0] * np.exp(u[1] / (x + u[2]))), ek.NonlinearEquality(lambda u: u[0] * u[1] - u[3])
-    b = [4.3e-9, 1.07554e7, 374731] + np.vstack([np.zeros(3), np.diag([0.02, 4000, 250]), np.ones(3)])
+    b = np.array([4.3e-9, 1.07554e7, 374731]) + np.vstack([np.zeros(3), np.diag([0.02, 4000, 250]), np.ones(3)])
     problem = ek.Problem(model, model([0.0056, 6181, 345]), noise_std=1, constraint=product)
     run = ek.minimize(problem, np.c_[b, b[:, 0] * b[:, 1]], max_steps=60, on_failure="return")
     assert run.converged == (run.misfit[-1] < 1e-6)

@@ -1,0 +1,15 @@
+"""The build step of the extension. It is optional: if it fails, the package installs without it."""
+
+from __future__ import annotations
+
+import numpy as np
+from setuptools.command.build_ext import build_ext
+
+
+class BuildKernels(build_ext):
+    def build_extensions(self) -> None:
+        for extension in self.extensions:
+            extension.include_dirs.append(np.get_include())
+            if self.compiler.compiler_type == "unix":
+                extension.extra_compile_args.append("-O3")
+        super().build_extensions()

@@ -1,0 +1,247 @@
+/* The loops. Each is the twin of the Python function of the same name, which says what it means. */
+
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#include "loops.h"
+
+#define LOOP(name) static void name(const Operands *o)
+#define SIZE(letter) (o->size[letter - 'a'])
+#define EACH(index, letter) for (ptrdiff_t index = 0, index##_end = SIZE(letter); index < index##_end; index++)
+/* Operand i: the whole of it, its value if it is a number, and its part for member j. */
+#define ALL(i) (o->data[i])
+#define NUMBER(i) (*o->data[i])
+#define ROW(i, j) (o->data[i] + (j) * o->stride[i])
+
+/* Independent partial sums let the compiler use vector instructions without reordering any of them. */
+#define LANES 4
+#define SUM(total, count, term)                                                              \
+    do {                                                                                     \
+        double part[LANES] = {0};                                                            \
+        ptrdiff_t k = 0, last = (count);                                                     \
+        for (ptrdiff_t base = 0; base + LANES <= last; base += LANES)                        \
+            for (int lane = 0; lane < LANES; lane++) k = base + lane, part[lane] += (term);  \
+        for (k = last - last % LANES; k < last; k++) part[0] += (term);                      \
+        total = (part[0] + part[1]) + (part[2] + part[3]);                                   \
+    } while (0)
+
+static inline double dot(const double *a, const double *b, ptrdiff_t count) {
+    double total;
+    SUM(total, count, a[k] * b[k]);
+    return total;
+}
+
+/* As in NumPy, NaN wins. */
+static inline double larger(double a, double b) { return a > b || a != a ? a : b; }
+static inline double smaller(double a, double b) { return a < b || a != a ? a : b; }
+
+LOOP(along) {
+    EACH(j, 'j') EACH(i, 'm') ROW(2, j)[i] = dot(ROW(0, j) + i * SIZE('r'), ROW(1, j), SIZE('r'));
+}
+
+LOOP(combine) {
+    EACH(j, 'j') {
+        const double *weights = ROW(0, j), *normals = ROW(1, j);
+        double *out = ROW(2, j), first = weights[0];
+        EACH(k, 'r') out[k] = first * normals[k];
+        for (ptrdiff_t i = 1; i < SIZE('m'); i++) EACH(k, 'r') out[k] += weights[i] * normals[i * k_end + k];
+    }
+}
+
+LOOP(steered) {
+    double factor = NUMBER(3);
+    EACH(j, 'j') {
+        const double *v = ROW(0, j), *normal = ROW(2, j);
+        double *out = ROW(4, j), weight = *ROW(1, j);
+        EACH(k, 'r') out[k] = (v[k] - weight * normal[k]) * factor;
+    }
+}
+
+LOOP(rates_of) {
+    EACH(j, 'j') EACH(i, 'm') {
+        ROW(4, j)[i] = dot(ROW(0, j) + i * SIZE('r'), ROW(1, j), SIZE('r')) + NUMBER(3) * ROW(2, j)[i];
+    }
+}
+
+LOOP(gram) {
+    ptrdiff_t r = SIZE('r');
+    EACH(j, 'j') EACH(a, 'm') EACH(b, 'n') ROW(2, j)[a * b_end + b] = dot(ROW(0, j) + a * r, ROW(1, j) + b * r, r);
+}
+
+LOOP(solve_each) { EACH(j, 'j') *ROW(2, j) = *ROW(1, j) / *ROW(0, j); }
+
+LOOP(largest) {
+    /* Without their signs, doubles are ordered as their bits are, with NaN last. */
+    uint64_t found = 0, bits;
+    EACH(k, 'n') {
+        memcpy(&bits, ALL(0) + k, sizeof bits);
+        found = bits << 1 > found ? bits << 1 : found;
+    }
+    found >>= 1;
+    memcpy(ALL(1), &found, sizeof found);
+}
+
+LOOP(largest_product) {
+    double found = -INFINITY;
+    EACH(k, 'r') found = larger(ALL(0)[k] * ALL(1)[k], found);
+    NUMBER(2) = found;
+}
+
+LOOP(distance) {
+    const double *a = ALL(0), *b = ALL(1);
+    SUM(NUMBER(2), SIZE('n'), (a[k] - b[k]) * (a[k] - b[k]));
+    NUMBER(2) = sqrt(NUMBER(2));
+}
+
+LOOP(inner) { NUMBER(2) = dot(ALL(0), ALL(1), SIZE('n')); }
+
+LOOP(affine) {
+    const double *gains = ALL(1), *offsets = ALL(2);
+    EACH(j, 'j') {
+        const double *x = ROW(0, j);
+        double *out = ROW(3, j);
+        EACH(k, 'r') out[k] = x[k] * gains[k] + offsets[k];
+    }
+}
+
+LOOP(centred) {
+    double *mean = ALL(1);
+    EACH(k, 'r') mean[k] = 0;
+    EACH(j, 'j') EACH(k, 'r') mean[k] += ROW(0, j)[k];
+    EACH(k, 'r') mean[k] /= SIZE('j');
+    EACH(j, 'j') {
+        const double *x = ROW(0, j);
+        double *out = ROW(2, j);
+        EACH(k, 'r') out[k] = x[k] - mean[k];
+    }
+}
+
+LOOP(quadric) {
+    const double *slope = ALL(2);
+    EACH(j, 'j') {
+        const double *x = ROW(0, j), *bent = ROW(1, j);
+        double *normal = ROW(5, j), value;
+        SUM(value, SIZE('r'), x[k] * (bent[k] / 2 + slope[k]));
+        *ROW(4, j) = value + NUMBER(3);
+        EACH(k, 'r') normal[k] = bent[k] + slope[k];
+    }
+}
+
+LOOP(diagonal_quadric_values) {
+    const double *curvature = ALL(1), *slope = ALL(2);
+    EACH(j, 'j') {
+        const double *x = ROW(0, j);
+        SUM(*ROW(4, j), SIZE('r'), x[k] * (x[k] * curvature[k] / 2 + slope[k]));
+        *ROW(4, j) += NUMBER(3);
+    }
+}
+
+LOOP(squared_lengths) {
+    ptrdiff_t r = SIZE('r');
+    EACH(j, 'j') EACH(i, 'm') ROW(1, j)[i] = dot(ROW(0, j) + i * r, ROW(0, j) + i * r, r);
+}
+
+LOOP(weighted_squares) {
+    const double *weights = ALL(1);
+    EACH(j, 'j') EACH(i, 'm') {
+        const double *row = ROW(0, j) + i * SIZE('r');
+        SUM(ROW(2, j)[i], SIZE('r'), row[k] * row[k] * weights[k]);
+    }
+}
+
+LOOP(diagonal_of) { EACH(k, 'r') ALL(1)[k] = ALL(0)[k * (k_end + 1)]; }
+
+LOOP(least_share) {
+    double found = INFINITY;
+    EACH(j, 'j') found = smaller(*ROW(0, j) / *ROW(1, j), found);
+    NUMBER(2) = found;
+}
+
+LOOP(mean_square) {
+    const double *gains = ALL(0), *offsets = ALL(1), *mean = ALL(2), *variances = ALL(3);
+    double total = 0;
+    EACH(k, 'r') {
+        double at_mean = gains[k] * mean[k] + offsets[k];
+        total += at_mean * at_mean + gains[k] * gains[k] * variances[k];
+    }
+    NUMBER(4) = total;
+}
+
+LOOP(extent) {
+    double scatter = 0;
+    EACH(i, 'm') {
+        double least = INFINITY, most = -INFINITY, mean = 0;
+        EACH(j, 'j') least = smaller(ROW(0, j)[i], least), most = larger(ROW(0, j)[i], most), mean += ROW(0, j)[i];
+        mean /= SIZE('j');
+        EACH(j, 'j') scatter += (ROW(0, j)[i] - mean) * (ROW(0, j)[i] - mean);
+        ALL(1)[i] = least, ALL(2)[i] = most;
+    }
+    NUMBER(3) = scatter / SIZE('j');
+}
+
+LOOP(relative_drift) { EACH(j, 'j') *ROW(2, j) = sqrt(fabs(*ROW(1, j) * (*ROW(1, j) / *ROW(0, j)))); }
+
+LOOP(rounding_errors) {
+    const double *variances = ALL(2), *blur = ALL(5);
+    double blurred, typical = *ALL(6);
+    SUM(blurred, SIZE('r'), blur[k] * blur[k] * variances[k]);
+    double noise = DBL_EPSILON * (*ALL(4) + NUMBER(3)) + sqrt(blurred);
+    EACH(j, 'j') {
+        double schur = *ROW(0, j), square = *ROW(1, j);
+        double error = noise * (sqrt(square / schur) + typical * typical / square) + DBL_EPSILON;
+        *ROW(7, j) = schur > 0 && schur < INFINITY && error >= 0 ? error : INFINITY;
+    }
+}
+
+LOOP(combined_residual) {
+    ptrdiff_t r = SIZE('r');
+    double speed = NUMBER(7), decay = NUMBER(8);
+    EACH(j, 'j') {
+        const double *given = ROW(0, j), *drive = ROW(2, j), *reaction = ROW(4, j);
+        double *out = ALL(9) + j * r, multiplier = *ROW(1, j);
+        EACH(k, 'r') out[k] = given[k] - (drive[k] - multiplier * reaction[k]) * speed;
+        ALL(9)[j_end * r + j] = dot(ROW(3, j), given, r) + decay * *ROW(5, j);
+    }
+}
+
+LOOP(border_solution) {
+    ptrdiff_t r = SIZE('r');
+    double cj = NUMBER(5), step = 1 / cj;
+    EACH(j, 'j') {
+        const double *right = ALL(0) + j * r, *reaction = ROW(2, j);
+        double target = ALL(0)[j_end * r + j] / (cj + NUMBER(7));
+        double *out = ALL(8) + j * r, weight = (dot(ROW(1, j), right, r) * step - target) / *ROW(3, j);
+        EACH(k, 'r') out[k] = right[k] * step - weight * reaction[k];
+        ALL(8)[j_end * r + j] = weight * (cj / NUMBER(6));
+    }
+}
+
+const Loop LOOPS[] = {
+    {"along", "jmr,jr>jm", along},
+    {"combine", "jm,jmr>jr", combine},
+    {"steered", "jr,j1,j1r,.>jr", steered},
+    {"rates_of", "jmr,jr,jm,.>jm", rates_of},
+    {"gram", "jmr,jnr>jmn", gram},
+    {"solve_each", "j11,j1>j1", solve_each},
+    {"largest", "*>.", largest},
+    {"largest_product", "r,r>.", largest_product},
+    {"distance", "*,*>.", distance},
+    {"inner", "*,*>.", inner},
+    {"affine", "jr,r,r>jr", affine},
+    {"centred", "jr>r,jr", centred},
+    {"quadric", "jr,jr,r,.>j1,j1r", quadric},
+    {"diagonal_quadric_values", "jr,r,r,.>j1", diagonal_quadric_values},
+    {"squared_lengths", "jmr>jm", squared_lengths},
+    {"weighted_squares", "jmr,r>jm", weighted_squares},
+    {"diagonal_of", "rr>r", diagonal_of},
+    {"least_share", "j11,j1>.", least_share},
+    {"mean_square", "r,r,r,r>.", mean_square},
+    {"extent", "jm>m,m,.", extent},
+    {"relative_drift", "j11,j1>j", relative_drift},
+    {"rounding_errors", "j11,j1,r,.,1,1r,1>j", rounding_errors},
+    {"combined_residual", "jr,j1,jr,j1r,j1r,j1,_,.,.,!>", combined_residual},
+    {"border_solution", "z,j1r,j1r,j11,_,.,.,.,!>", border_solution},
+    {NULL},
+};

@@ -1,0 +1,113 @@
+"""Each compiled loop gives what its formula gives, and the package works without them."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import enkf_dae as ek
+from enkf_dae._kernels import FORMULAS, compiled
+
+NAMES = sorted(FORMULAS)
+pytestmark = pytest.mark.kernels
+
+
+def twin(name, formula=None):
+    """Without a formula to fall back on, only the loop can answer."""
+    return compiled.twin(name, formula)
+
+
+def arguments_of(name, rng, members=None):
+    """Draw positive arguments that fit a loop's signature, since some are variances."""
+    sizes = {letter: int(rng.integers(1, 12)) for letter in "jmnr"} | {"1": 1}
+    sizes["j"] = members or sizes["j"]
+    sizes["z"] = sizes["!"] = sizes["j"] * (sizes["r"] + 1)
+    sizes["*"] = sizes["n"]
+
+    def draw(letters):
+        if letters == "_":
+            return lambda values: values
+        return rng.uniform(0.5, 2) if letters == "." else rng.uniform(0.5, 2, [sizes[letter] for letter in letters])
+
+    return [draw(letters) for letters in compiled.signatures()[name].split(">")[0].split(",")]
+
+
+def outcome(function, arguments):
+    with np.errstate(all="ignore"):
+        result = function(*[np.copy(a, order="K") if isinstance(a, np.ndarray) else a for a in arguments])
+    return result if isinstance(result, tuple) else (result,)
+
+
+def assert_agree(found, expected):
+    for ours, plain in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, plain, rtol=1e-12, atol=1e-12, strict=True)
+
+
+def test_every_formula_has_a_loop():
+    assert sorted(compiled.signatures()) == NAMES
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_loop_equals_its_formula(name):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        arguments = arguments_of(name, rng)
+        assert_agree(outcome(twin(name), arguments), outcome(FORMULAS[name], arguments))
+
+
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"relative_drift", "rounding_errors", "least_share"}))
+def test_a_loop_equals_its_formula_for_either_sign(name):
+    rng = np.random.default_rng(1)
+    for _ in range(30):
+        arguments = [a * rng.choice([-1, 1], a.shape) if np.ndim(a) else a for a in arguments_of(name, rng)]
+        assert_agree(outcome(twin(name), arguments), outcome(FORMULAS[name], arguments))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_loop_never_hides_a_nan(name):
+    rng = np.random.default_rng(2)
+    for _ in range(30):
+        arguments = arguments_of(name, rng)
+        spoiled = arguments[rng.choice([i for i, a in enumerate(arguments) if np.ndim(a)])]
+        spoiled.flat[rng.integers(spoiled.size)] = np.nan
+        for ours, plain in zip(outcome(twin(name), arguments), outcome(FORMULAS[name], arguments), strict=True):
+            np.testing.assert_array_equal(np.isfinite(ours), np.isfinite(plain))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_other_layouts_and_types_give_the_same(name):
+    rng, either = np.random.default_rng(3), twin(name, FORMULAS[name])
+    layouts = (np.asfortranarray, lambda a: np.repeat(a, 2, 0)[::2], lambda a: a[::-1], lambda a: a.astype(">f8"))
+    for layout in layouts:
+        arguments = [layout(a) if np.ndim(a) else a for a in arguments_of(name, rng, members=5)]
+        expected = outcome(FORMULAS[name], arguments)
+        found = either(*arguments)
+        for ours, plain in zip(found if isinstance(found, tuple) else [found], expected, strict=True):
+            np.testing.assert_allclose(ours, plain, rtol=1e-12, atol=1e-12)
+
+
+def test_members_may_share_a_row_and_other_mismatches_are_errors():
+    rng, along = np.random.default_rng(4), twin("along", FORMULAS["along"])
+    normals, v = rng.normal(size=(1, 2, 3)), rng.normal(size=(5, 3))
+    np.testing.assert_allclose(twin("along")(normals, v), v @ normals[0].T)
+    for wrong in (np.ones((4, 2, 3)), np.ones((5, 2, 4))):
+        with pytest.raises(ValueError, match="broadcast|mismatch"):
+            along(wrong, v)
+
+
+@pytest.mark.parametrize("method", [pytest.param("ida", marks=pytest.mark.ida), "dop853"])
+def test_a_run_without_the_extension_gives_the_same(method, tmp_path):
+    code = f"""
+import sys
+sys.modules["enkf_dae._kernels.compiled"] = None
+import enkf_dae as ek
+assert ek._kernels.compiled is None
+setup = ek.problems.elliptic(members=6, dimension=16)
+ek.solve(setup.problem, setup.ensemble, 1.0, method={method!r}, rtol=1e-8).save(sys.argv[1])
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "plain.npz"], check=True)
+    setup, plain = ek.problems.elliptic(members=6, dimension=16), ek.load(tmp_path / "plain.npz")
+    ours = ek.solve(setup.problem, setup.ensemble, 1.0, method=method, rtol=1e-8)
+    np.testing.assert_allclose(ours.ensemble, plain.ensemble, rtol=0, atol=1e-8 * np.abs(plain.ensemble).max())
+    assert ours.stats.steps == pytest.approx(plain.stats.steps, rel=0.1)
