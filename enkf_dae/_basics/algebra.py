@@ -14,6 +14,18 @@ from .checks import Array
 
 
 @kernel
+def times_square(rows: Array, matrix: Array) -> Array:
+    """Return the product of rows (J, r) with a dense (r, r) matrix."""
+    return rows.dot(matrix)
+
+
+@kernel
+def times_each(rows: Array, matrix: Array) -> Array:
+    """Return the same for rows (..., r), in one product."""
+    return rows.reshape(-1, len(matrix)).dot(matrix).reshape(rows.shape)
+
+
+@kernel
 def along(normals: Array, v: Array) -> Array:
     """Return ``N_j v_j`` (J, m) for every member."""
     return np.vecdot(normals, v[:, None])
@@ -130,8 +142,9 @@ def upper_factor(rows: Array) -> Array:
 
 def triangle(rows: Array) -> Array:
     """Compress (n, K) to an (n, n) matrix T such that ``‖v @ T‖ = ‖v @ rows‖`` for all v."""
-    upper = upper_factor(rows.T)
-    return np.pad(upper, ((0, len(rows) - len(upper)), (0, 0))).T
+    upper, square = upper_factor(rows.T), np.zeros((len(rows), len(rows)))
+    square[: len(upper)] = upper
+    return square.T
 
 
 def times_columns(matrix: Any, columns: Any) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._basics.algebra import diagonal_of, upper_factor
+from .._basics.algebra import diagonal_of, times_each, times_square, upper_factor
 from .._basics.checks import Array
 from .._kernels import kernel
 from .._space.span import Span
@@ -15,6 +15,13 @@ def centred(x: Array) -> tuple[Array, Array]:
     """Return the mean of the members, and their deviations from it."""
     mean = np.add.reduce(x) / len(x)
     return mean, x - mean
+
+
+@kernel
+def mean_outer_product(rows: Array) -> Array:
+    result = rows.T.dot(rows)
+    result *= 1 / len(rows)
+    return result
 
 
 class Inflation:
@@ -47,8 +54,7 @@ class Covariance:
 
     def __init__(self, x: Array, inflation: Inflation) -> None:
         self.mean, self.deviations = centred(x)
-        self.plain = self.deviations.T.dot(self.deviations)
-        self.plain *= 1 / len(x)
+        self.plain = mean_outer_product(self.deviations)
         self.inflated = self.plain + inflation.matrix if inflation.size else self.plain
         self.variances = diagonal_of(self.inflated)
         self._inflation = inflation
@@ -67,6 +73,6 @@ class Covariance:
 
     def times(self, rows: Array) -> Array:
         """Multiply (..., r) by the inflated covariance."""
-        flat = rows if rows.ndim == 2 else rows.reshape(-1, rows.shape[-1])
-        product = flat.dot(self.inflated) if self._factor is None else flat @ self._factor.T @ self._factor
-        return product if flat is rows else product.reshape(rows.shape)
+        if self._factor is None:
+            return (times_square if rows.ndim == 2 else times_each)(rows, self.inflated)
+        return (rows.reshape(-1, rows.shape[-1]) @ self._factor.T @ self._factor).reshape(rows.shape)

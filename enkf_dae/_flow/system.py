@@ -16,7 +16,7 @@ and of every implicit step, are the same.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,7 +29,8 @@ from .flow import Flow, Point
 from .forcing import Forcing
 
 
-class Iterate(NamedTuple):
+@dataclass(slots=True)
+class Iterate:
     """A state z at which the residual was evaluated, with what its Jacobian reuses.
 
     `motion` is the velocity that the differentiated constraint holds tangent: φ f, or its equal.

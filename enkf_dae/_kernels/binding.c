@@ -88,6 +88,7 @@ static PyObject *call(PyObject *self, PyObject *const *arguments, Py_ssize_t giv
     } while (letters[-1] != '>');
     const ptrdiff_t *size = operands.size;
     fits = fits && (size['z' - 'a'] == 0 || size['z' - 'a'] == size['j' - 'a'] * (size['r' - 'a'] + 1));
+    fits = fits && (!loop->pays || loop->pays(&operands));
     if (!fits || i != given) return PyObject_Vectorcall(PyTuple_GET_ITEM(self, 1), arguments, given, keywords);
 
     PyObject *results[MOST_OPERANDS], *answer = NULL;

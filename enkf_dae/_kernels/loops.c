@@ -37,6 +37,83 @@ static inline double dot(const double *a, const double *b, ptrdiff_t count) {
 static inline double larger(double a, double b) { return a > b || a != a ? a : b; }
 static inline double smaller(double a, double b) { return a < b || a != a ? a : b; }
 
+/* The rows of a product's right factor are contiguous; the left one may be transposed. */
+typedef struct {
+    const double *left, *right;
+    ptrdiff_t down, across, right_down, rows, depth, columns;
+    double scale, *out;
+} Product;
+
+/* Beyond these many multiplications, entry by entry or in tiles, BLAS is worth its overhead. */
+#define TINY_PRODUCT 600
+#define SMALL_PRODUCT 30000
+
+static void multiply_entries(Product p) {
+    for (ptrdiff_t i = 0; i < p.rows; i++)
+        for (ptrdiff_t n = 0; n < p.columns; n++) {
+            double sum = 0;
+            for (ptrdiff_t k = 0; k < p.depth; k++)
+                sum += p.left[i * p.down + k * p.across] * p.right[k * p.right_down + n];
+            p.out[i * p.columns + n] = p.scale * sum;
+        }
+}
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define TALL 4
+#define WIDE 8
+typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
+
+static int has_tiles(ptrdiff_t rows, ptrdiff_t columns) {
+    return rows >= TALL && columns >= WIDE && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+}
+
+/* A tile's sums fit in the registers. The last tile in each direction overlaps the one before it. */
+__attribute__((target("avx2,fma"))) static void multiply_tiles(Product p) {
+    for (ptrdiff_t top = 0; top < p.rows; top += TALL)
+        for (ptrdiff_t first = 0; first < p.columns; first += WIDE) {
+            ptrdiff_t i = top + TALL > p.rows ? p.rows - TALL : top;
+            ptrdiff_t n = first + WIDE > p.columns ? p.columns - WIDE : first;
+            Lanes sums[TALL][2] = {0};
+            for (ptrdiff_t k = 0; k < p.depth; k++) {
+                const Lanes *right = (const Lanes *)(p.right + k * p.right_down + n);
+                for (int a = 0; a < TALL; a++) {
+                    double left = p.left[(i + a) * p.down + k * p.across];
+                    sums[a][0] += left * right[0], sums[a][1] += left * right[1];
+                }
+            }
+            for (int a = 0; a < TALL; a++) {
+                Lanes *out = (Lanes *)(p.out + (i + a) * p.columns + n);
+                out[0] = p.scale * sums[a][0], out[1] = p.scale * sums[a][1];
+            }
+        }
+}
+#else
+#define has_tiles(rows, columns) 0
+#define multiply_tiles multiply_entries
+#endif
+
+static void multiply(Product p) { (has_tiles(p.rows, p.columns) ? multiply_tiles : multiply_entries)(p); }
+
+static int is_small_product(const Operands *o) {
+    ptrdiff_t r = SIZE('r'), rows = SIZE('j') ? SIZE('j') : SIZE('k') * SIZE('m');
+    return rows * r <= (has_tiles(rows, r) ? SMALL_PRODUCT : TINY_PRODUCT) / r;
+}
+
+LOOP(times_square) {
+    ptrdiff_t r = SIZE('r');
+    multiply((Product){ALL(0), ALL(1), o->stride[0], 1, r, SIZE('j'), r, r, 1.0, ALL(2)});
+}
+
+LOOP(times_each) {
+    ptrdiff_t r = SIZE('r');
+    multiply((Product){ALL(0), ALL(1), r, 1, r, SIZE('k') * SIZE('m'), r, r, 1.0, ALL(2)});
+}
+
+LOOP(mean_outer_product) {
+    ptrdiff_t r = SIZE('r'), down = o->stride[0];
+    multiply((Product){ALL(0), ALL(0), 1, down, down, r, SIZE('j'), r, 1.0 / SIZE('j'), ALL(1)});
+}
+
 LOOP(along) {
     EACH(j, 'j') EACH(i, 'm') ROW(2, j)[i] = dot(ROW(0, j) + i * SIZE('r'), ROW(1, j), SIZE('r'));
 }
@@ -159,6 +236,16 @@ LOOP(least_share) {
     NUMBER(2) = found;
 }
 
+LOOP(least_size) {
+    double found = 1;
+    EACH(k, 'r') {
+        double widest = 0;
+        EACH(j, 'j') widest = larger(fabs(ROW(1, j)[k]), widest);
+        found = smaller((fabs(ALL(0)[k]) + widest) / ALL(2)[k], found);
+    }
+    NUMBER(3) = found;
+}
+
 LOOP(mean_square) {
     const double *gains = ALL(0), *offsets = ALL(1), *mean = ALL(2), *variances = ALL(3);
     double total = 0;
@@ -219,6 +306,9 @@ LOOP(border_solution) {
 }
 
 const Loop LOOPS[] = {
+    {"times_square", "jr,rr>jr", times_square, is_small_product},
+    {"times_each", "kmr,rr>kmr", times_each, is_small_product},
+    {"mean_outer_product", "jr>rr", mean_outer_product, is_small_product},
     {"along", "jmr,jr>jm", along},
     {"combine", "jm,jmr>jr", combine},
     {"steered", "jr,j1,j1r,.>jr", steered},
@@ -237,6 +327,7 @@ const Loop LOOPS[] = {
     {"weighted_squares", "jmr,r>jm", weighted_squares},
     {"diagonal_of", "rr>r", diagonal_of},
     {"least_share", "j11,j1>.", least_share},
+    {"least_size", "r,jr,r>.", least_size},
     {"mean_square", "r,r,r,r>.", mean_square},
     {"extent", "jm>m,m,.", extent},
     {"relative_drift", "j11,j1>j", relative_drift},

@@ -21,6 +21,8 @@ typedef struct {
 typedef struct {
     const char *name, *signature;
     void (*run)(const Operands *);
+    /* If given, it tells whether the loop beats the formula at these sizes. */
+    int (*pays)(const Operands *);
 } Loop;
 
 /* It ends with an entry that has no name. */

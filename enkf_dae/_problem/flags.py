@@ -10,6 +10,7 @@ from .observed import Observed
 #: Runs of nines, and the limits of integers. So is anything beyond the second number, as netCDF's fill value is.
 _NINES = [sign * (10**digits - less) for sign in (-1, 1) for digits in range(2, 10) for less in (1, 0.1, 0.01)]
 _FLAGS, _HUGE = np.array([*_NINES, -999.25, -8888, -7777, -32767, -32768, 32767, 65535, -(2**31), 2**31 - 1]), 1e20
+_SORTED_FLAGS = np.sort(_FLAGS).astype(np.float32)
 #: A flag lies this many times the range of the other data, and their noise, away from them.
 _APART = 3.0
 
@@ -17,9 +18,12 @@ _APART = 3.0
 def flag_warning(observed: Observed, noise_std: Array) -> str | None:
     values = observed.values
     with np.errstate(over="ignore"):
-        suspect = np.isin(values.astype(np.float32), _FLAGS.astype(np.float32)) | (np.abs(values) >= _HUGE)
+        single = values.astype(np.float32)
+    suspect = (_SORTED_FLAGS.take(_SORTED_FLAGS.searchsorted(single), mode="clip") == single) | (
+        np.abs(values) >= _HUGE
+    )
     others = values[~suspect]
-    if len(others) < 2:
+    if not 2 <= len(others) < len(values):
         return None
     gaps = np.maximum(values - others.max(), others.min() - values)
     found = np.flatnonzero(suspect & (gaps > _APART * np.maximum(np.ptp(others), np.median(noise_std[~suspect]))))

@@ -80,8 +80,9 @@ def search(surface: Set, samples: Array, persist: bool) -> Array:
 def pinned(x: Array, samples: Array) -> Array:
     """Give one value to each unknown that the constraints fix, in the place of a spread made of rounding errors."""
     same = np.ptp(x, axis=0) <= _PINNED * np.ptp(samples, axis=0)
-    value = np.median(x[:, same], axis=0)
-    x[:, same] = np.where(np.abs(value) <= _ZERO * np.ptp(samples, axis=0)[same], 0.0, value)
+    if same.any():
+        value = np.median(x[:, same], axis=0)
+        x[:, same] = np.where(np.abs(value) <= _ZERO * np.ptp(samples, axis=0)[same], 0.0, value)
     return x
 
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from .._basics.algebra import affine
+from .._basics.algebra import affine, times_square
 from .._basics.checks import Array
 from .._basics.memory import require_memory
 from .._basics.rounding import EPS
@@ -99,7 +99,7 @@ class QuadraticRow:
         """Multiply rows by the Hessian."""
         if self.curvature.ndim == 1:
             return v * self.curvature
-        return v.dot(self.curvature) if self._dense else v @ self.curvature
+        return times_square(v, self.curvature) if self._dense else v @ self.curvature
 
     def values(self, x: Array) -> Array:
         if self.curvature.ndim == 1:

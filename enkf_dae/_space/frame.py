@@ -74,6 +74,8 @@ class Frame:
         """Turn a derivative by the unknowns (p, d) into one by the coordinates (p, r)."""
         if not self.is_diagonal:
             return times_columns(jacobian, self.basis.T)
+        if isinstance(jacobian, np.ndarray):
+            return jacobian * self.basis
         return times_columns(
             jacobian, np.diag(self.basis) if isinstance(jacobian, LinearOperator) else sparse.diags_array(self.basis)
         )

@@ -13,6 +13,7 @@ from .._basics.run_checks import DEFAULT_RTOL
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.safe import contact_blur
+from .._kernels import kernel
 from .._problem.model_noise import TO_MINIMIZE, Noise
 from ..integrators._base import BDF_ORDER, Traits
 
@@ -56,6 +57,12 @@ class Request(NamedTuple):
 
     rtol: float
     atol: Array | None
+
+
+@kernel
+def least_size(means: Array, deviations: Array, spreads: Array) -> float:
+    """Return the least of one and the unknowns' sizes, in their spreads."""
+    return float(((np.abs(means) + np.abs(deviations).max(axis=0)) / spreads).min(initial=1.0))
 
 
 class Schedule:
@@ -211,11 +218,10 @@ class Calibrated(Schedule):
         if self._atol is not None:
             return 1.0
         frame, varying = self._flow.span.frame, self._varying
-        means = np.abs(frame.members(point.covariance.mean))[varying] / self._spreads
+        means = frame.members(point.covariance.mean).take(varying)
         if len(varying) > _CANDIDATES:
-            nearest = np.argpartition(means, _CANDIDATES)[:_CANDIDATES]
+            nearest = np.argpartition(np.abs(means) / self._spreads, _CANDIDATES)[:_CANDIDATES]
             means, varying = means[nearest], varying[nearest]
         deviations = point.covariance.deviations.dot(frame.basis.take(varying, axis=1))
-        sizes = means + np.abs(deviations).max(axis=0) / frame.spread[varying]
         least = _DIFFERENCED_NEED if self._flow.data.runs_per_member > 1 else _LEAST_NEED
-        return max(float(sizes.min(initial=1.0)), least)
+        return max(least_size(means, deviations, frame.spread.take(varying)), least)

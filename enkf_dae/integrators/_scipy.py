@@ -156,6 +156,9 @@ class _Run:
         attempts, solver = self._attempts, None
         try:
             solver = self._kind(self._rhs, attempts.t, attempts.z.copy(), self._ode.t_end, **self._arguments())
+            if self._recovers and _is_scipys(self._kind):
+                # Its three wrappers only count and convert, and cost a tenth of a small evaluation.
+                solver.fun = self._ode.rhs
             if "max_step" not in self._options and hasattr(solver, "max_step"):
                 solver.max_step = min(solver.max_step, self._ode.max_step)
             if np.any(getattr(solver, "rtol", self._ode.rtol) > self._ode.rtol * _SAME) and "rtol" in self._named:

@@ -1,5 +1,6 @@
 """Each compiled loop gives what its formula gives, and the package works without them."""
 
+import itertools
 import subprocess
 import sys
 
@@ -9,18 +10,18 @@ import pytest
 import enkf_dae as ek
 from enkf_dae._kernels import FORMULAS, compiled
 
-NAMES = sorted(FORMULAS)
+NAMES, PRODUCTS = sorted(FORMULAS), ("times_square", "times_each", "mean_outer_product")
 pytestmark = pytest.mark.kernels
 
 
 def twin(name, formula=None):
-    """Without a formula to fall back on, only the loop can answer."""
-    return compiled.twin(name, formula)
+    """Without a formula to fall back on, only the loop can answer. A matrix product may leave any call to BLAS."""
+    return compiled.twin(name, FORMULAS[name] if name in PRODUCTS else formula)
 
 
 def arguments_of(name, rng, members=None):
     """Draw positive arguments that fit a loop's signature, since some are variances."""
-    sizes = {letter: int(rng.integers(1, 12)) for letter in "jmnr"} | {"1": 1}
+    sizes = {letter: int(rng.integers(1, 13)) for letter in "jkmnr"} | {"1": 1}
     sizes["j"] = members or sizes["j"]
     sizes["z"] = sizes["!"] = sizes["j"] * (sizes["r"] + 1)
     sizes["*"] = sizes["n"]
@@ -87,12 +88,23 @@ def test_other_layouts_and_types_give_the_same(name):
             np.testing.assert_allclose(ours, plain, rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_a_product_is_right_however_its_tiles_overlap_and_leaves_large_ones_to_blas(name):
+    rng, left_to_blas = np.random.default_rng(5), []
+    loop = compiled.twin(name, lambda *arguments: left_to_blas.append(arguments[0].size) or FORMULAS[name](*arguments))
+    for rows, r in [*itertools.product(range(1, 10), range(1, 27)), (100, 100)]:
+        arguments = [rng.normal(size=(rows, 1, r) if name == "times_each" else (rows, r)), rng.normal(size=(r, r))]
+        arguments = arguments[: 1 if name == "mean_outer_product" else 2]
+        assert_agree(outcome(loop, arguments), outcome(FORMULAS[name], arguments))
+    assert min(left_to_blas) > 20 and max(left_to_blas) == 10_000
+
+
 def test_members_may_share_a_row_and_other_mismatches_are_errors():
     rng, along = np.random.default_rng(4), twin("along", FORMULAS["along"])
     normals, v = rng.normal(size=(1, 2, 3)), rng.normal(size=(5, 3))
     np.testing.assert_allclose(twin("along")(normals, v), v @ normals[0].T)
     for wrong in (np.ones((4, 2, 3)), np.ones((5, 2, 4))):
-        with pytest.raises(ValueError, match="broadcast|mismatch"):
+        with pytest.raises(ValueError, match=r"broadcast|mismatch"):
             along(wrong, v)
 
 
