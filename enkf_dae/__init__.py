@@ -19,7 +19,8 @@ from ._problem.problem import Problem
 from ._run.ensemble_dae import EnsembleDAE
 from ._run.filter import Filter
 from ._run.minimize import minimize
-from ._run.solution import History, IntegrationError, Prediction, Solution, load
+from ._run.parts import History, Prediction
+from ._run.solution import IntegrationError, Solution, load
 from ._run.solve import iterate, solve
 from ._run.stopping import Budget, Discrepancy, Event, SteadyState, StepInfo
 from ._stepping.imex import IMEX

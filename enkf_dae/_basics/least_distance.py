@@ -32,6 +32,8 @@ _FARTHEST = 1e9
 _FAR = 30.0
 #: Contradictory rows are loosened by this many times their rounding error, which may be all that is wrong.
 _LOOSER = 10.0
+#: Degenerate rows can need more iterations than SciPy's three for each.
+NNLS_SWEEPS = 30
 
 
 class Shortest(NamedTuple):
@@ -167,7 +169,7 @@ def _least_distance(rows: Array, excess: Array) -> tuple[Array | None, Array]:
         columns = np.column_stack([rows, excess / unit])
         sizes = np.linalg.norm(columns, axis=1) + TINY
         try:
-            weights, residual = nnls((columns / sizes[:, None]).T, aim, maxiter=30 * len(rows))
+            weights, residual = nnls((columns / sizes[:, None]).T, aim, maxiter=NNLS_SWEEPS * len(rows))
         except RuntimeError:
             return None, np.maximum(excess, 0.0)
         if residual * _FARTHEST * first <= unit:

@@ -16,7 +16,6 @@ from .._basics import checks
 from .._basics.checks import Array
 from .._files.problem_file import read_problem
 from .._problem.problem import Problem
-from .._run.ensemble_dae import EnsembleDAE
 from .output import protect, tell
 from .workers import open_executor, worker_options
 
@@ -39,17 +38,18 @@ class Case:
     t_final: float
     inflation: float
     executor: Executor | None = None
+    #: Whether the final time is a file's, and so was chosen for another purpose.
+    may_shorten: bool = False
 
 
 def case_options(
-    *, members: int, dimension: int, t_final: float, time_scales: float | None = None
+    *, members: int, dimension: int, t_final: float, cut: str = ""
 ) -> Callable[[Callable[..., None]], Any]:
     """Add the argument PROBLEM and its options to a command, which receives them as `case`.
 
-    The arguments are the command's defaults for the built-in elliptic problems. With `time_scales`, a
-    file's final time is cut to that many initial time scales, for a study that cannot use a long run.
+    The arguments are the command's defaults for the built-in elliptic problems. `cut` says how it shortens
+    a file's final time.
     """
-    cut = "" if time_scales is None else f", up to {time_scales:g} initial time scales"
 
     def decorate(command: Callable[..., None]) -> Any:
         @click.argument("source", metavar="[PROBLEM]", default="convex")
@@ -63,10 +63,7 @@ def case_options(
         @wraps(command)
         def with_case(source: str, workers: int | None, scheduler: str | None, **rest: Any) -> None:
             given = {name: value for name in _CHOICES if (value := rest.pop(name)) is not None}
-            shorten = source not in _BUILT_IN and "t_final" not in given
             case = _case(source, given, {"members": members, "dimension": dimension}, t_final)
-            if shorten and time_scales is not None:
-                case = _shortened(case, time_scales)
             with open_executor(workers, scheduler) as executor:
                 command(case=replace(case, executor=executor), **rest)
 
@@ -94,7 +91,7 @@ def _case(source: str, given: dict[str, Any], sizes: dict[str, Any], t_final: fl
         for name in sorted(given.keys() & {"dimension", "prior"}):
             raise ValueError(f"{_flag(name)} applies only to convex, nonconvex, linear and positive, not to {source}.")
         if source != "circle":
-            return replace(_from_file(source, given, t_final), **timing)
+            return replace(_from_file(source, given, t_final), may_shorten="t_final" not in timing, **timing)
         setup = problems.circle(**given)
     return replace(Case(source, setup.problem, setup.ensemble, t_final, 0.0), **timing)
 
@@ -112,13 +109,6 @@ def _from_file(source: str, given: dict[str, Any], t_final: float) -> Case:
     if options:
         click.echo(f"Note: a study makes its own runs, and does not use {', '.join(options)} from {source}.", err=True)
     return case
-
-
-def _shortened(case: Case, time_scales: float) -> Case:
-    longest = time_scales * EnsembleDAE(case.problem, case.ensemble, inflation=case.inflation).tau
-    if longest < case.t_final:
-        click.echo(f"Note: the study ends at t = {longest:.3g}. Choose another time with --t-final.", err=True)
-    return replace(case, t_final=min(case.t_final, longest))
 
 
 def _flag(name: str) -> str:

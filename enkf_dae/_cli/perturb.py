@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import click
 import numpy as np
 
 from .._basics.formulations import FORMULATIONS
+from .._run.ensemble_dae import EnsembleDAE
 from .._stepping.registry import METHODS, takes_dae
 from ..studies._perturbation.index import run_sweep
 from ..studies._shared.linearized import NotAvailable
@@ -21,11 +23,15 @@ if TYPE_CHECKING:
     from ..studies import Report
 
 _NAMES = ("delta1", "delta2", "start")
-_SAVED_TIMES = 101
+_SAVED_TIMES, _RTOL = 101, 1e-8
+#: The frequencies must be fast beside the flow, so a file's run is cut to this many initial time scales.
+_TIME_SCALES = 50
+#: The index is a local property, and each step of a black box costs many runs. So its sweep is brief by default.
+_BRIEF_TIME_SCALES, _BRIEF_PERIODS, _BRIEF_RTOL = 0.1, (2, 4, 8), 1e-6
 
 
 @click.command(cls=Command)
-@case_options(members=12, dimension=16, t_final=0.01, time_scales=50)
+@case_options(members=12, dimension=16, t_final=0.01, cut=f", up to {_TIME_SCALES} initial time scales")
 @click.option(
     "--formulation",
     "formulations",
@@ -61,7 +67,7 @@ _SAVED_TIMES = 101
     default="ida",
     show_default=True,
 )
-@click.option("--rtol", type=float, default=1e-8, show_default=True)
+@click.option("--rtol", type=float, help=f"[default: {_RTOL:g}; {_BRIEF_RTOL:g} in a brief sweep]")
 @out_option("enkf-dae-perturb")
 def perturb(
     case: Case,
@@ -70,7 +76,7 @@ def perturb(
     frequencies: tuple[float, ...],
     script: Path | None,
     method: str,
-    rtol: float,
+    rtol: float | None,
     out: Path,
 ) -> None:
     """Measure the perturbation index, and compare errors with the paper's Gronwall bound.
@@ -78,11 +84,23 @@ def perturb(
     Each equation is perturbed by a sine, over a range of amplitudes and frequencies. The bound is then
     evaluated for the middle amplitude at the lowest frequency, or for your own perturbation. It is left
     out, with a warning, for a system of more than 1,500 unknowns.
+
+    For a model that is a function, the sweep is brief unless --t-final or --frequency is given: it has 2, 4
+    and 8 periods in a tenth of the initial time scale.
     """
-    grids = {name: grid for name, grid in (("amplitudes", amplitudes), ("frequencies", frequencies)) if grid}
+    grids: dict[str, Any] = {
+        name: grid for name, grid in (("amplitudes", amplitudes), ("frequencies", frequencies)) if grid
+    }
     if script is not None and grids:
         raise ValueError("--perturbation replaces the sweep, so it takes no --amplitude or --frequency.")
     given = None if script is None else _read(script)
+    brief = case.may_shorten and not (case.problem.is_linear or frequencies or script)
+    if case.may_shorten:
+        case = _shortened(case, _BRIEF_TIME_SCALES if brief else _TIME_SCALES)
+    if brief:
+        grids["frequencies"] = 2 * np.pi * np.array(_BRIEF_PERIODS) / case.t_final
+    if rtol is None:
+        rtol = _BRIEF_RTOL if brief else _RTOL
     folder, names = Folder(out), list(dict.fromkeys(formulations))
     options: dict[str, Any] = {"method": method, "rtol": rtol, "inflation": case.inflation}
     if given is None:
@@ -94,6 +112,13 @@ def perturb(
     for name, perturbation in perturbations.items():
         _bound(case, name, {**options, **perturbation}, folder)
     folder.announce()
+
+
+def _shortened(case: Case, time_scales: float) -> Case:
+    longest = time_scales * EnsembleDAE(case.problem, case.ensemble, inflation=case.inflation).tau
+    if longest < case.t_final:
+        click.echo(f"Note: the study ends at t = {longest:.3g}. Choose another time with --t-final.", err=True)
+    return replace(case, t_final=min(case.t_final, longest))
 
 
 def _read(script: Path) -> dict[str, Any]:

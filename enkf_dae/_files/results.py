@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._basics.user_text import for_csv
-from .._run.solution import INEQUALITY_HISTORY, Solution, has_pushes
+from .._run.parts import INEQUALITY_HISTORY
+from .._run.solution import Solution, has_pushes
 from .digits import held
 
 

@@ -21,6 +21,10 @@ _STRONG = re.compile(
 _WEAK = re.compile(r"s\.?d\.?|std|sem?|min(imum)?|max(imum)?|var(iance)?|count|n|all|overall|Σ|Ø", re.IGNORECASE)
 #: An unlabelled row counts as a sum of at least this many.
 _LEAST_ROWS = 3
+#: It must be this many times the entries above it, or an ordinary datum could pass for one.
+_STANDS_OUT = 1.5
+#: The error of a printed statistic, in its last digit; and that of a long sum, as a share.
+_HALF_DIGIT, _SUMMED = 0.51, 1e-9
 
 
 def is_summary_label(cell: str) -> bool:
@@ -71,16 +75,16 @@ def cut_short(tail: Sequence[Row], ends_line: bool) -> list[str]:
 
 def _sums_up(row: np.ndarray, above: np.ndarray, cells: list[str], any_statistic: bool) -> bool:
     """Tell whether a row is one statistic of those above, to the digits with which it is written."""
-    slack = np.array([0.51 * 10.0 ** -len(re.split("[.,]", cell + ".")[1]) for cell in cells]) * any_statistic
+    slack = np.array([_HALF_DIGIT * 10.0 ** -len(re.split("[.,]", cell + ".")[1]) for cell in cells]) * any_statistic
     with np.errstate(all="ignore"):
         known = np.nan_to_num(above) if np.isnan(above.sum()) else above
         total = np.ones(len(known)) @ known
-        found = [total] if (np.abs(total) > 1.5 * np.abs(known[-TAIL:]).max(axis=0)).all() else []
+        found = [total] if (np.abs(total) > _STANDS_OUT * np.abs(known[-TAIL:]).max(axis=0)).all() else []
         if any_statistic:
             count, spread = np.isfinite(above).sum(axis=0), np.ma.masked_invalid(above).std(axis=0, ddof=1)
             found += [total, total / count, count, spread, spread / np.sqrt(count), spread**2]
             found += [np.fmin.reduce(above), np.fmax.reduce(above)]
-        return any(np.all(np.abs(value - row) <= slack + 1e-9 * np.abs(row)) for value in found) and bool(row.any())
+        return any(np.all(np.abs(value - row) <= slack + _SUMMED * np.abs(row)) for value in found) and bool(row.any())
 
 
 def _refusal(rows: Sequence[Row], index: int, label: str) -> ValueError:

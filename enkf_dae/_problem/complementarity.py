@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._basics.checks import Array
+from .._basics.least_distance import NNLS_SWEEPS
 
 
 def fitted_pushes(gradient: Array, normals: Array, values: Array) -> Array:
@@ -17,4 +18,4 @@ def fitted_pushes(gradient: Array, normals: Array, values: Array) -> Array:
     sizes = np.hypot.reduce(columns, axis=1)
     sizes[sizes == 0] = 1.0
     aim = np.append(-gradient, np.zeros(len(values)))
-    return np.asarray(nnls(columns.T / sizes, aim, maxiter=30 * len(values))[0] / sizes)
+    return np.asarray(nnls(columns.T / sizes, aim, maxiter=NNLS_SWEEPS * len(values))[0] / sizes)

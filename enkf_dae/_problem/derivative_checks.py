@@ -14,6 +14,7 @@ from .._space.box import fixed_unknowns
 from .._space.differences import FIRST_STEP, Batched
 from .._space.frame import Frame
 from .constraint_noise import imprecise_constraint
+from .constraints import Nonlinear
 from .model import Model
 from .model_noise import Noise, model_noise
 from .problem import Problem
@@ -46,8 +47,10 @@ def check_forward_jac(model: Model, ensemble: Array, spread: Array) -> None:
 
 def check_constraint_derivatives(problem: Problem, ensemble: Array, spread: Array) -> None:
     """Raise ValueError if a `jac` or a `hess` is wrong at the first members."""
-    u, frame = ensemble[:_MEMBERS], _test_frame(problem, spread)
     for group in (problem.constraints, problem.inequalities):
+        if not any(isinstance(constraint, Nonlinear) for constraint in group):
+            continue
+        u, frame = ensemble[:_MEMBERS], _test_frame(problem, spread)
         for rows in Stack.of(group, frame, u[0]).blocks:
             if isinstance(rows, CallableRows) and (fault := _constraint_fault(rows, u, frame)):
                 raise ValueError(fault + (imprecise_constraint((group,), u) or _CURE))

@@ -265,11 +265,13 @@ class CallableModel(Model):
                 if culprit is not None:
                     calls.blame(error, "forward", owners[done + culprit])
                 raise error
-            outputs[done : done + len(block)] = (
-                self.observed.outputs(values[0], len(block))
-                if vectorized
-                else [self._vector(value, owners[done + i]) for i, value in enumerate(values)]
-            )
+            part = slice(done, done + len(block))
+            if vectorized:
+                outputs[part] = self.observed.outputs(values[0], len(block))
+            elif self.observed.needs_no_checks(values):
+                outputs[part] = values
+            else:
+                outputs[part] = list(map(self._vector, values, owners[part]))
             done += len(block)
         return outputs
 

@@ -70,6 +70,11 @@ class Observed:
             raise ValueError(f"forward must return the data's shape {self.shape}, but returned {self._unlike(array)}")
         return calls.returned_vector(array.ravel() if len(self.shape) > 1 else array, "forward", self.size)[self.kept]
 
+    def needs_no_checks(self, values: list[Any]) -> bool:
+        """Tell whether these are plain vectors of the right size, which is far quicker than `output` for each."""
+        usual = {(np.dtype(float), (self.size,))}
+        return self._plain and set(map(type, values)) == {np.ndarray} and {(v.dtype, v.shape) for v in values} == usual
+
     def outputs(self, value: Any, count: int) -> Array:
         """Return what a vectorized model gave for `count` members."""
         if not self._plain:

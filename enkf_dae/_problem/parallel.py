@@ -73,7 +73,7 @@ class Task:
 
 def _detached(value: Any) -> Any:
     """Copy a function's value out of its buffer, which a simulator may hand out again on every call."""
-    if hasattr(value, "copy") and not isinstance(value, list):
+    if type(value) is np.ndarray or (hasattr(value, "copy") and not isinstance(value, list)):
         return value.copy()
     try:
         array = np.array(value)

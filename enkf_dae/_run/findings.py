@@ -14,10 +14,11 @@ from .._stepping.protocol import Verdict
 from .._stepping.tolerance import Schedule
 from .guard import Guard
 from .outcome import WIDEN, Outcome, lost_spread
+from .parts import Notes
 from .record import Snapshot
 from .resting import Resting
 from .settings import Settings
-from .solution import SUCCESSES, Notes
+from .solution import SUCCESSES
 
 #: Two caveats that open with this many words alike are the same one, from two parts of a run.
 _SAME_OPENING = 5
@@ -52,19 +53,7 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
     own = [*estimated, *settings.stepper.caveats(flow)]
     lasting = list({" ".join(text.split()[:_SAME_OPENING]): text for text in [*run.lasting, *own]}.values())
     flattened = [] if converged or not succeeded else _flattened(flow)
-    caveats, remark = [], ""
-    if succeeded and run.resting is None:
-        wanted = bool(flow.inflation) or settings.rules.steady is not None
-        caveats = outcome.caveats(wanted and status in ("finished", "steady", "budget"), at_rest=status == "steady")
-        if settings.stepper.adaptive and not settings.verify and last.t > 0:
-            frame = flow.span.frame
-            error = (
-                settings.request.rtol
-                * run.schedule.scale
-                * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
-            )
-            lost, remark = lost_spread(flow.problem, flow.span, members, error, converged, status == "steady")
-            caveats += lost
+    caveats, remark = _about_members(run, outcome, last.t, members, status) if succeeded else ([], "")
     about_data, aside = _about_data(flow, last) if succeeded else ([], "")
     caveats = [
         *run.alerts,
@@ -91,6 +80,20 @@ def findings(run: Account, last: Snapshot, members: Array, status: str, message:
         "_estimate": outcome.estimate,
         "_notes": notes,
     }
+
+
+def _about_members(run: Account, outcome: Outcome, t: float, members: Array, status: str) -> tuple[list[str], str]:
+    """Return warnings on where the members ended and on a spread that the error has swamped, and a plain remark."""
+    if run.resting is not None:
+        return [], ""
+    flow, settings, frame, at_rest = run.flow, run.settings, run.flow.span.frame, status == "steady"
+    wanted = bool(flow.inflation) or settings.rules.steady is not None
+    caveats = outcome.caveats(wanted and status in ("finished", "steady", "budget"), at_rest=at_rest)
+    if not settings.stepper.adaptive or settings.verify or t == 0:
+        return caveats, ""
+    error = settings.request.rtol * run.schedule.scale * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
+    lost, remark = lost_spread(flow.problem, flow.span, members, error, outcome.converged, at_rest)
+    return caveats + lost, remark
 
 
 def _own_findings(

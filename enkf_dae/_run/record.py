@@ -18,7 +18,8 @@ from .._kernels import kernel
 from .._problem.inequalities import Pushes
 from .._stepping.protocol import Stepper
 from .dense import PathRecorder
-from .solution import History, Prediction, Solution, notes_of, path_of, pushes_of
+from .parts import History, Prediction
+from .solution import Solution, notes_of, path_of, pushes_of
 from .versions import library_versions
 
 #: A start that was moved by fewer spreads than this was moved by the rounding of its coordinates alone.

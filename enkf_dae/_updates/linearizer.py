@@ -27,6 +27,8 @@ _HUDDLE = 0.1
 _AUDIBLE, _SHARP = 2e-3, 0.3
 #: Noise is confirmed on a line that is this many times shorter.
 _CONFIRMING = 10.0
+#: Repeated probes get lengths in this range, since noise that depends on the input would repeat with them.
+_STAGGER = (0.8, 1.2)
 
 
 class Linearizer:
@@ -132,7 +134,7 @@ class Linearizer:
     def averaged_slopes(self, at: Trial, earlier: Array, count: int) -> Slopes:
         """Return the mean of `count` sets of paired probes, all run at once. Less noise allows shorter ones."""
         steps, rank = self._best_steps(at, earlier, True) * count ** (-1 / 6), len(at.x)
-        found = self._probes.run(at, np.vstack([np.diag(steps * s) for s in np.linspace(0.8, 1.2, count)]), True)
+        found = self._probes.run(at, np.vstack([np.diag(steps * s) for s in np.linspace(*_STAGGER, count)]), True)
         inverse = np.linalg.pinv(found.moves)
         errors = self._errors(at, earlier, steps, True, count) * np.sqrt(count)
         return Slopes((inverse @ found.changes).T, upper_factor((inverse * np.resize(errors, count * rank)).T).T)

@@ -34,6 +34,8 @@ _STEPS, _HALVINGS, _RETRACTIONS, _DAMPINGS = 30, 12, 30, 30
 _SETTLED, _SLACK = 1e-6, 1.2
 #: The model need not be convex, so the search stays within this many radii.
 _FARTHEST = 3.0
+#: A retraction that stalls within this many rounding errors of the rows has arrived.
+_STALLED = ACCUMULATED / 10
 
 
 class Axes(NamedTuple):
@@ -218,7 +220,7 @@ class LocalModel:
                 excess, noise = rows.excess(0 * rows.x, np.arange(len(rows.flat.offsets)))
                 excess[:, : rows.equalities] = np.abs(excess[:, : rows.equalities])
                 worst = float((excess / (noise + TINY)).max(initial=0.0))
-                if worst <= 1 or previous / 2 < worst <= ACCUMULATED / 10:
+                if worst <= 1 or previous / 2 < worst <= _STALLED:
                     return rows
                 contact = rows.nearest(0 * rows.x, factor)
                 if contact.blocked[0] or not worst < CLEAR * previous:

@@ -22,6 +22,8 @@ _LEFT, _MOST_LEFT, _UNDERSHOOT, _CANDIDATES = 0.003, 0.7, 0.8, 400
 #: It shrinks no direction by more than this factor. The data have had their due weight at t = 1, so a step beyond the
 #: second number may multiply t by no more than that.
 _STRONGEST, _GROWTH = 1e3, 3.0
+#: The shortest step that is considered, as a share of the fastest time scale.
+_WEAKEST = 1e-2
 
 
 def imex_step(point: Point, dt: float) -> Root | None:
@@ -100,6 +102,6 @@ def adaptive_dt(point: Point, t: float, level: float) -> float:
     rates, parts = gains[useful] ** 2, np.square(residuals @ right[useful].T).mean(axis=0)
     total, surplus = parts.sum(), weighted_misfit(point.fit) - _UNDERSHOOT * level
     aim = np.clip(total - surplus, _LEFT * total, _MOST_LEFT * total)
-    steps = np.geomspace(1e-2 / rates[0], min(_STRONGEST / rates[0], _GROWTH * max(t, 1.0)), _CANDIDATES)
+    steps = np.geomspace(_WEAKEST / rates[0], min(_STRONGEST / rates[0], _GROWTH * max(t, 1.0)), _CANDIDATES)
     enough = (parts / (1 + steps[:, None] * rates) ** 2).sum(axis=1) <= aim
     return float(steps.min(where=enough, initial=steps[-1]))

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from .._basics import checks
 from .._basics.checks import Array
 from .._basics.user_text import for_figure
-from .._run.solution import Prediction, Solution, bounds_of, has_pushes
+from .._run.parts import Prediction
+from .._run.solution import Solution, bounds_of, has_pushes
 from ._canvas import canvas
 from ._time_series import curve, multiplier_band, time_axis
 

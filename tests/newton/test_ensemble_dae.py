@@ -15,6 +15,7 @@ from enkf_dae._flow.system import System
 from enkf_dae._newton.jacobian import Derivatives, Jacobian
 from enkf_dae._newton.preconditioner import Blocks, Preconditioner
 from enkf_dae._setup.setup import make_flow
+from enkf_dae.integrators._equations import PreconditionedDAE
 
 MODELS = {
     "dense": {"forward": small.MATRIX},
@@ -200,3 +201,21 @@ def test_an_ode_solver_integrates_it(formulation):
     assert np.isnan(dae.rhs(0, np.full(dae.n_differential, np.inf))).all()
     with pytest.raises(ValueError, match=r"x must have shape \(36,\)"):
         dae.rhs(0, dae.z0)
+
+
+@pytest.mark.parametrize("model", ["dense", "black box"])
+@pytest.mark.parametrize("constraint", ["quadratic", "two quadratics"])
+@pytest.mark.ida
+def test_preconditioning_the_residual_leaves_idas_path_as_it_is(model, constraint):
+    class Plain(ek.IDA):
+        """A method with an `integrate` of its own is given the DAE itself."""
+
+        def integrate(self, dae):
+            assert not isinstance(dae, PreconditionedDAE)
+            super().integrate(dae)
+
+    problem = ek.Problem(data=np.arange(5.0), noise_std=1.0, constraint=CONSTRAINTS[constraint], **MODELS[model])
+    start = problem.project(np.random.default_rng(0).normal(0.5, 0.3, (8, 4)))
+    quick, plain = (ek.solve(problem, start, 10.0, method=method, rtol=1e-8) for method in (ek.IDA(), Plain()))
+    assert relative_error(quick.ensemble[-1], plain.ensemble[-1]) < 1e-8
+    assert quick.stats.residuals < 1.3 * plain.stats.residuals

@@ -406,3 +406,13 @@ def test_the_command_solves_with_a_users_perturbation(tmp_path):
     assert result.exit_code == 0, result.output
     run = ek.load(tmp_path / "solution-index2.npz")
     np.testing.assert_allclose(CIRCLE.problem.constraint_values(run.ensemble[-1]), -0.1 * run.t[-1], rtol=1e-5)
+
+
+def test_the_command_finds_the_indices_of_a_black_box_in_a_brief_sweep(tmp_path):
+    CliRunner().invoke(main, ["init", str(tmp_path)], catch_exceptions=False)
+    arguments = ["perturb", str(tmp_path / "problem.toml"), "--inflation", "0", "--out", str(tmp_path / "out")]
+    result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 0, result.output
+    summary = json.loads((tmp_path / "out" / "sweep.json").read_text())["summary"]
+    runs = np.genfromtxt(tmp_path / "out" / "sweep-runs.csv", delimiter=",", names=True)
+    assert (summary["index1"], summary["index2"]) == (1, 2) and runs["steps"].sum() < 3000
