@@ -1,6 +1,10 @@
-"""Measure the tables and redraw the diagrams of docs/choosing.md.
+"""Tabulate every method on the paper's convex problem, and redraw two diagrams of the manual.
 
 Run ``python validation/choosing.py`` on an idle machine. It prints the tables as Markdown.
+
+The problem has 6 members and 16 unknowns, up to t = 10; the stiff one has inflation 0.1, up to t = 30. "Callable" gives
+the matrix as a function, "Large" has 160 members and 256 unknowns, and "Long" runs to t = 10,000. Errors are the
+largest along the path.
 """
 
 from __future__ import annotations
@@ -101,7 +105,6 @@ def main() -> None:
     stiff, once = {"inflation": 0.1, "reference_rtol": 1e-10}, {"rtols": TABLE_RTOL, "step_factors": 1}
     work = {"steps": "Steps", "residuals": "Residuals"}
     with threadpool_limits(1):
-        draw_diagram(study(6, 16, 10.0, rtols=RTOLS), folder / "choosing-plain.png")
         draw_diagram(study(6, 16, 30.0, rtols=RTOLS, step_factors=1, **stiff), folder / "choosing-stiff.png")
         for title, t_final, options in (("Plain", 10.0, {}), ("Stiff", 30.0, stiff)):
             report = study(6, 16, t_final, methods=EVERY, **once, **options)

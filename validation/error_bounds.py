@@ -1,6 +1,6 @@
 """Measure how often a plain run meets its tolerance, and whether the bounds of a verified run hold.
 
-``python validation/error_bounds.py`` prints the tables of docs/accuracy.md. It exits with 1 if a bound was below the
+``python validation/error_bounds.py`` prints its tables. It exits with 1 if a bound was below the
 true error, or above the tolerance without a warning. Each seed runs at every `--stride`-th tolerance, in turn.
 """
 

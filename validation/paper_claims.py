@@ -1,4 +1,4 @@
-"""Check the claims of Herty and Visconti over several seeds, and print the tables of docs/paper.md.
+"""Check the claims of Herty and Visconti over several seeds, and print the tables of paper_claims.md.
 
     python validation/paper_claims.py [--seeds N] [--only experiments|theory|departures] [--write PAGE]
 

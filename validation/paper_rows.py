@@ -1,4 +1,4 @@
-"""What the paper claims and what we add, each with the criterion by which docs/paper.md judges it."""
+"""What the paper claims and what we add, each with the criterion by which paper_claims.md judges it."""
 
 from collections.abc import Callable
 from functools import partial

@@ -121,15 +121,12 @@ def test_the_examples_commented_keys_work_too(no_figures):
 def test_the_manuals_spreadsheet_gives_the_numbers_that_it_shows(no_figures):
     docs = Path(__file__).parents[2] / "docs"
     shutil.copytree(docs / "examples" / "uptake", ".", dirs_exist_ok=True)
-    shown = re.search(r"(?s)```text\n(.*?)```", (docs / "problem-files.md").read_text("utf-8"))[1]
+    shown = re.search(r"(?s)```text\n(.*?)```", (docs / "spreadsheet.md").read_text("utf-8"))[1]
     assert shown in succeed("run problem.toml")
     rows = [line.replace(",", ".").split(";") for line in Path("readings.csv").read_text().splitlines()[4:-1]]
     t, y, sd = np.array([[r[0], cell, r[3]] for r in rows for cell in r[1:3] if cell[:1].isdigit()], float).T
     best = least_squares(lambda u: (u[0] * (1 - np.exp(-u[1] * t)) - y) / sd, [8, 0.1], gtol=1e-14).x
     assert_allclose(table("estimate.csv")["estimate"], best, rtol=1e-6)
-    variables = {}
-    exec(re.search(r"(?s)```python\n(.*?)```", (docs / "array-files.md").read_text("utf-8"))[1], variables)
-    assert_allclose(variables["best"].estimate, best, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["problem.toml", "model.py", "data.csv"])
