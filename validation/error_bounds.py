@@ -24,8 +24,9 @@ from threadpoolctl import threadpool_limits
 import enkf_dae as ek
 
 RTOLS = [10.0**-power for power in range(3, 11)]
-#: The reference is resolved to its difference from one at this looser tolerance, and from one with a nudged start.
-LOOSER = 3e-13
+#: The reference is resolved to its difference from those at these looser tolerances, and from one with a nudged start.
+#: On a sensitive problem its error is rounding noise, which fewer samples can underrate.
+LOOSER = (1e-13, 3e-13)
 #: An explicit method is not asked to cross a flow that is stiff for this long.
 EXPLICIT, TOO_STIFF = ("dop853", "rk45"), "long inflated run"
 #: The kinds of multiplier, in the order of a reference's columns.
@@ -49,7 +50,8 @@ def references(source, case, saved):
     """Return the members and multipliers at the end, and how far each is resolved."""
     if saved is not None and saved.exists():
         return pickle.loads(saved.read_bytes())
-    best, others = source.reference(case), (source.reference(case, LOOSER), source.reference(nudged(case)))
+    best = source.reference(case)
+    others = [*(source.reference(case, rtol) for rtol in LOOSER), source.reference(nudged(case))]
     found = best, [np.abs(one - np.array(rest)).max(axis=(0, 1)) for one, *rest in zip(best, *others, strict=True)]
     if saved is not None:
         saved.write_bytes(pickle.dumps(found))

@@ -132,6 +132,8 @@ def _members(ax: Axes, t: np.ndarray, values: np.ndarray) -> None:
     ax.set_xlabel("t")
     earliest = t[t > 0][0]
     if t[-1] > 100 * earliest:
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(earliest)), linscale=0.5)
+        # The gap to zero is counted in decades, so it must grow with their number to keep the labels apart.
+        gap = max(0.5, np.log10(t[-1] / earliest) / 8)
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(earliest)), linscale=gap)
         ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
     ax.set_xlim(t[0], t[-1])
