@@ -52,6 +52,8 @@ def demo(
         click.echo(f"  least u         {solution.ensemble[-1].min():.1e}")
     else:
         click.echo(f"  largest |A(u)|  {np.abs(setup.problem.constraint_values(solution.ensemble[-1])).max():.1e}")
+    if solution.status == "discrepancy" and not solution.converged:
+        click.echo("Stopping at the noise level, before the members converge, is how this experiment regularises.")
     folder.solution_figures(solution, setup.truth, setup.grid)
     folder.announce()
     if not solution.success:

@@ -416,3 +416,14 @@ def test_the_command_finds_the_indices_of_a_black_box_in_a_brief_sweep(tmp_path)
     summary = json.loads((tmp_path / "out" / "sweep.json").read_text())["summary"]
     runs = np.genfromtxt(tmp_path / "out" / "sweep-runs.csv", delimiter=",", names=True)
     assert (summary["index1"], summary["index2"]) == (1, 2) and runs["steps"].sum() < 3000
+
+
+def test_unknowns_of_very_different_sizes_leave_the_gronwall_ratio_unfitted_and_nothing_overflows():
+    units = np.array([1e6, 1e-7])
+    problem = ek.Problem(
+        np.diag(1 / units), [0.9, 1.2], noise_std=0.1, constraint=ek.QuadraticEquality(units**-2, c=-0.5)
+    )
+    report = studies.gronwall_bound(
+        problem, CIRCLE.ensemble * units, T, delta2=lambda t: 1e-4 * np.sin(FEW[0] * t), formulation="index2"
+    )
+    assert report.summary["state_ratio_constant"] is None and "vacuous" in report.summary["state_bound"]

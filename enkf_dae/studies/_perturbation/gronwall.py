@@ -37,6 +37,8 @@ _RESOLVED = 1e-2
 _DECADE = 10.0
 #: An exponent this near a whole number is taken as that number, as in the sweep for the index.
 _WHOLE = 0.1
+#: Beyond this exponent, the rest of a bound's logarithm is lost in its rounding error.
+_CANCELS = 1e10
 #: The times put into the interval in which a violation ends, so that interpolation is good to about 1e-5.
 _REFINED = 64
 _PARTS = ("verdict", "error", "bound")
@@ -333,7 +335,8 @@ def _growth(columns: Columns, quantity: str, early: float) -> tuple[float | None
     t, logs = columns["t"], _log_ratios(columns, quantity)
     if quantity == "state":
         # The exponential tends to 1 with t, and would only bend the fit.
-        logs = logs + columns["L1"] * (1 + columns["L2"]) * t
+        power_of_e = columns["L1"] * (1 + columns["L2"]) * t
+        logs = np.where(power_of_e < _CANCELS, logs + power_of_e, np.nan)
     resolved = columns[f"{quantity}_uncertainty"] < _RESOLVED * columns[f"{quantity}_error"]
     usable = (t > 0) & (t <= early) & resolved & np.isfinite(logs)
     usable &= t <= _DECADE * t[usable].min(initial=np.inf)
