@@ -16,6 +16,7 @@ from scipy.special import lambertw
 import enkf_dae as ek
 from enkf_dae import plots, studies
 from enkf_dae._cli.main import main
+from enkf_dae.studies._perturbation.gronwall import _growth
 from enkf_dae.studies._perturbation.solve import Perturbed, dae_method
 from enkf_dae.studies._shared.linearized import exponent
 
@@ -418,12 +419,10 @@ def test_the_command_finds_the_indices_of_a_black_box_in_a_brief_sweep(tmp_path)
     assert (summary["index1"], summary["index2"]) == (1, 2) and runs["steps"].sum() < 3000
 
 
-def test_unknowns_of_very_different_sizes_leave_the_gronwall_ratio_unfitted_and_nothing_overflows():
-    units = np.array([1e6, 1e-7])
-    problem = ek.Problem(
-        np.diag(1 / units), [0.9, 1.2], noise_std=0.1, constraint=ek.QuadraticEquality(units**-2, c=-0.5)
-    )
-    report = studies.gronwall_bound(
-        problem, CIRCLE.ensemble * units, T, delta2=lambda t: 1e-4 * np.sin(FEW[0] * t), formulation="index2"
-    )
-    assert report.summary["state_ratio_constant"] is None and "vacuous" in report.summary["state_bound"]
+def test_a_ratio_that_the_bounds_exponential_has_swamped_is_not_fitted():
+    t, rate = np.geomspace(1e-3, 1e-2, 8), 3e23
+    columns = {"t": t, "L1": rate, "L2": 0.0, "state_error": t, "state_uncertainty": 0 * t}
+    columns["state_bound_log10"] = (np.log(t**2) + rate * t) / np.log(10)
+    assert _growth(columns, "state", 1.0) == (None, None)
+    columns |= {"L1": 1e4, "state_bound_log10": (np.log(t**2) + 1e4 * t) / np.log(10)}
+    assert _growth(columns, "state", 1.0) == pytest.approx((-1, 1))
