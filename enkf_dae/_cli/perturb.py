@@ -27,7 +27,7 @@ _SAVED_TIMES, _RTOL = 101, 1e-8
 #: The frequencies must be fast beside the flow, so a file's run is cut to this many initial time scales.
 _TIME_SCALES = 50
 #: The index is a local property, and each step of a black box costs many runs. So its sweep is brief by default.
-_BRIEF_TIME_SCALES, _BRIEF_PERIODS, _BRIEF_RTOL = 0.1, (2, 4, 8), 1e-6
+_BRIEF_TIME_SCALES, _BRIEF_PERIODS, _BRIEF_RTOL = 0.05, (1, 2, 4), 1e-6
 
 
 @click.command(cls=Command)
@@ -85,8 +85,8 @@ def perturb(
     evaluated for the middle amplitude at the lowest frequency, or for your own perturbation. It is left
     out, with a warning, for a system of more than 1,500 unknowns.
 
-    For a model that is a function, the sweep is brief unless --t-final or --frequency is given: it has 2, 4
-    and 8 periods in a tenth of the initial time scale.
+    For a model that is a function, the sweep is brief unless --t-final or --frequency is given: it has 1, 2
+    and 4 periods in a twentieth of the initial time scale.
     """
     grids: dict[str, Any] = {
         name: grid for name, grid in (("amplitudes", amplitudes), ("frequencies", frequencies)) if grid

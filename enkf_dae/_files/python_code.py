@@ -8,7 +8,7 @@ import threading
 import traceback
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -63,11 +63,18 @@ class ScriptFunction:
     keywords: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def __call__(self, *arguments: Any) -> Any:
-        function = getattr(self.script.module(), self.name)
+        function = self._function
         try:
             return function(*arguments, **{name: copy(value) for name, value in self.keywords.items()})
         except (Exception, SystemExit) as error:
             raise _located(error, self.script.path, f"{self.script.path}:{self.name}") from error
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return ScriptFunction, (self.script, self.name, self.keywords)
+
+    @cached_property
+    def _function(self) -> Any:
+        return getattr(self.script.module(), self.name)
 
 
 @lru_cache(maxsize=16)

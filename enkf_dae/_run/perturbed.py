@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,32 +23,61 @@ from ..integrators._base import Integrator
 from .driver import Origin, Run
 from .health import relative_drift
 from .launch import running
-from .record import Record
+from .record import Record, Snapshot
 from .settings import Settings
 from .solution import Solution
 
 
+class _Algebra(NamedTuple):
+    """The algebraic equations at one saved state: the λ that they demand, S and A."""
+
+    multipliers: Array
+    schur: Array
+    values: Array
+
+
+class _AlgebraRecord(Record):
+    """Keeps the algebra of each output while its flow is at hand, since evaluating that again would run the model."""
+
+    def __init__(self, system: System, *arguments: Any) -> None:
+        super().__init__(system.flow, *arguments)
+        self._system = system
+        self.algebra: dict[float, _Algebra] = {}
+
+    def add_output(self, snapshot: Snapshot) -> None:
+        super().add_output(snapshot)
+        self._note(snapshot)
+
+    def solution(self, last: Snapshot, status: str, message: str, **findings: Any) -> Solution:
+        solution = super().solution(last, status, message, **findings)
+        if solution.success:
+            self._note(last)
+        return solution
+
+    def _note(self, snapshot: Snapshot) -> None:
+        t, point = snapshot.t, snapshot.point
+        multipliers = point.rows.report(_multipliers(self._system, t, point), point.x)
+        self.algebra[t] = _Algebra(multipliers, point.schur, point.values)
+
+
 @dataclass(frozen=True)
 class PerturbedRun:
-    """A solution, with the flow that was integrated and its perturbation."""
+    """A solution, with the flow that was integrated and its perturbation. The methods need a successful one."""
 
     solution: Solution
     flow: Flow
     forcing: Forcing
+    _algebra: dict[float, _Algebra]
 
     def exact_multipliers(self) -> Array:
         """Return those that the equations demand. An integrator's miss a perturbation that barely moves members."""
-        flow, solution = self.flow, self.solution
-        system = System(flow, solution.options["formulation"], Clock(flow.tau, False), self.forcing)
-        with np.errstate(all="ignore"):
-            pairs = zip(solution.t, map(flow.at, flow.span.coordinates(solution.ensemble)), strict=True)
-            return np.array([flow.rows.report(_multipliers(system, t, point), point.x) for t, point in pairs])
+        return np.array([self._algebra[t].multipliers for t in self.solution.t])
 
     def drifts(self, targets: Array) -> Array:
         """Return the largest distance of A from `targets` at each saved time, in spreads across the constraints."""
         states = self.flow.span.coordinates(self.solution.ensemble)
-        pairs = zip(map(self.flow.at, states), targets, strict=True)
-        drifts = np.array([relative_drift(point.schur, point.values - target).max() for point, target in pairs])
+        pairs = zip((self._algebra[t] for t in self.solution.t), targets, strict=True)
+        drifts = np.array([relative_drift(at.schur, at.values - target).max() for at, target in pairs])
         # Inflation fixes S and lets members travel many spreads, and the tolerance is relative to that.
         return drifts / np.maximum(np.abs(states).max(axis=(1, 2)), 1.0) if self.flow.inflation else drifts
 
@@ -74,9 +103,10 @@ def run_perturbed(
         forcing = Forcing(perturbation, flow)
         if start is not None:
             flow = _moved(flow, forcing, start, method.formulation)
-        record = Record(flow, settings.describe(setup) | {"perturbed": True}, settings.stepper, started)
+        system = System(flow, method.formulation, Clock(flow.tau, False), forcing)
+        record = _AlgebraRecord(system, settings.describe(setup) | {"perturbed": True}, settings.stepper, started)
         origin = _origin(flow, forcing, method.formulation)
-        return PerturbedRun(Run(flow, settings, record, origin, forcing).execute(), flow, forcing)
+        return PerturbedRun(Run(flow, settings, record, origin, forcing).execute(), flow, forcing, record.algebra)
 
     with running(problem, ensemble):
         with suppress(LeavesSpan):

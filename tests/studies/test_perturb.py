@@ -391,6 +391,19 @@ def test_bad_input_is_named(study, options, error, words):
         study(*GIVEN, T, **options)
 
 
+def test_checking_a_perturbed_run_costs_no_model_runs_beyond_those_that_it_counts():
+    calls = []
+
+    def model(u):
+        calls.append(u)
+        return u**3
+
+    problem = ek.Problem(model, [0.2, 0.5], noise_std=0.1, constraint=CIRCLE.problem.constraints)
+    options = {"formulation": "index2", "rtol": 1e-6, "t_eval": np.linspace(0, T, 20)}
+    run = studies.solve_perturbed(problem, CIRCLE.ensemble, T, delta2=lambda t: 0.1 * t, **options)
+    assert len(calls) == run.stats.forward_evaluations
+
+
 def test_the_command_sweeps_and_bounds(tmp_path):
     frequencies = [f"--frequency={frequency}" for frequency in FEW]
     arguments = ["perturb", "circle", "--formulation", "index2", *frequencies, "--rtol", "1e-6", "--out", str(tmp_path)]
@@ -416,7 +429,7 @@ def test_the_command_finds_the_indices_of_a_black_box_in_a_brief_sweep(tmp_path)
     assert result.exit_code == 0, result.output
     summary = json.loads((tmp_path / "out" / "sweep.json").read_text())["summary"]
     runs = np.genfromtxt(tmp_path / "out" / "sweep-runs.csv", delimiter=",", names=True)
-    assert (summary["index1"], summary["index2"]) == (1, 2) and runs["steps"].sum() < 3000
+    assert (summary["index1"], summary["index2"]) == (1, 2) and runs["steps"].sum() < 2000
 
 
 def test_a_ratio_that_the_bounds_exponential_has_swamped_is_not_fitted():
