@@ -391,7 +391,7 @@ def test_bad_input_is_named(study, options, error, words):
         study(*GIVEN, T, **options)
 
 
-def test_checking_a_perturbed_run_costs_no_model_runs_beyond_those_that_it_counts():
+def test_checking_an_index_two_run_costs_no_model_runs_beyond_those_that_it_counts():
     calls = []
 
     def model(u):
