@@ -5,7 +5,8 @@ from enkf_dae import __version__ as release  # noqa: F401
 project = "enkf_dae"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
-html_theme_options = {"page_width": "1100px"}
+# Code lines of 120 characters fit.
+html_theme_options = {"page_width": "1240px", "body_max_width": "none", "code_font_size": "0.75em"}
 html_show_copyright = False
 default_role = "py:obj"
 myst_enable_extensions = ["dollarmath"]
