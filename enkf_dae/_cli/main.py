@@ -35,7 +35,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(VERSION, prog_name="enkf-dae")
 def main() -> None:
-    """Ensemble Kalman inversion under equality constraints."""
+    """Ensemble Kalman inversion under equalities, inequalities and bounds."""
     import matplotlib
 
     # Commands only write figures to files, and must work without a screen.

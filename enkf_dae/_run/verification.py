@@ -18,12 +18,14 @@ from .._basics.errors import OutOfBudget
 from .._basics.rounding import ROUNDING, TINY
 from .._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL
 from .._basics.work import Stats, total
+from .._problem.naming import name_of
 from .._setup.setup import Setup
 from .checkpoint import Checkpoint
 from .error_bounds import ADAPTIVE, FIRST_ORDER, Bounds, bounds, relative_gap, tolerance
 from .outcome import lost_spread
 from .settings import Settings
 from .solution import Solution, identity_of, load, notes_of
+from .stopping import Rules
 
 #: The ratio of two runs' tolerances, and the least ratio of their local ones at which they are not both at a floor.
 _TIGHTER, _SEPARATED = 100.0, 10.0
@@ -121,8 +123,9 @@ class Verification:
         row, unknown = np.unravel_index(np.argmax(excess), excess.shape)
         at_zero = self._atol is None and np.abs(fine.ensemble[row, :, unknown]).max() <= found.error[row, unknown]
         cause = "An unknown that ends at zero needs an atol." if at_zero else "Rounding or noise limits the run."
+        name = name_of(fine.names, int(unknown))
         caveat = (
-            f"The tolerance could not be verified: at t = {fine.t[row]:.6g}, the error of u[{unknown}] may reach "
+            f"The tolerance could not be verified: at t = {fine.t[row]:.6g}, the error of {name} may reach "
             f"{found.error[row, unknown]:.1e}, where {allowed[row, unknown]:.1e} is allowed. {cause}"
         )
         return found, caveat, not at_floor and bool(((excess > 0) & (_SEPARATED * found.irreducible < allowed)).any())
@@ -190,7 +193,8 @@ class Verification:
             return fine
         if known is not None and known.success and np.array_equal(known.t, fine.t):
             return known
-        rules = replace(self._settings.rules, level=None, steady=None, events=())
+        given = self._settings.rules
+        rules = replace(Rules.of(None), evaluations=given.evaluations, seconds=given.seconds)
         changes = {
             "t_final": float(fine.t[-1]),
             "t_eval": fine.t,

@@ -108,6 +108,26 @@ def test_the_bound_is_for_the_time_at_which_a_rule_stopped(by_misfit):
     assert_bounded(solution)
 
 
+@pytest.mark.parametrize("method", ["imex", "dop853"])
+def test_the_check_goes_on_past_its_own_crossing_of_the_weighted_level(method):
+    circle = ek.problems.circle()
+    problem = ek.Problem(np.eye(2), circle.truth, noise_std=0.1, constraint=circle.problem.constraints)
+    options = {"method": method, "t_eval": np.geomspace(1e-3, 10, 100), "verify": True}
+    weighted, plain = (
+        ek.solve(problem, circle.ensemble, 10.0, stop=ek.Discrepancy(level), **options) for level in (None, 2 * 0.1**2)
+    )
+    assert weighted.status == "discrepancy"
+    np.testing.assert_allclose(weighted.error, plain.error, rtol=1e-3)
+    assert_bounded(weighted, Reference(np.eye(2), circle.truth, 0.1**2, lambda u: u), circle.ensemble)
+
+
+def test_a_tolerance_that_is_not_verified_names_its_unknown():
+    problem = ek.Problem(np.eye(2), [0.0, 1.0], noise_std=0.5, names=["offset", "gain"])
+    start = np.random.default_rng(0).normal(size=(4, 2))
+    with pytest.warns(UserWarning, match="the error of offset may reach"):
+        ek.solve(problem, start, 100.0, inflation=1.0, **QUICK)
+
+
 @pytest.mark.ida
 def test_a_run_to_rest_is_verified_and_an_unknown_at_zero_needs_atol():
     problem = ek.Problem(np.eye(4), [2, 0, 4, 5**0.5], noise_std=0.5, constraint=small.SPHERE)
