@@ -7,17 +7,17 @@ import numpy as np
 from .._basics.algebra import along, combine, gram, largest, solve_each
 from .._basics.checks import Array
 from .._basics.rounding import ACCUMULATED, EPS
-from .._problem.calls import require_finite
-from .._problem.problem import Problem
-from .._problem.rows import CallableRows, QuadraticRow, Stack
 from .._space.span import Span
+from .calls import require_finite
 from .closure import Closure
+from .problem import Problem
 from .row_choice import RowNoise, choose_rows, hidden_curvature
+from .rows import CallableRows, QuadraticRow, Stack
 
 #: A state near the constraints is projected in a few Newton steps, so one that needs this many is far off.
-_PROJECTION_STEPS = 30
+PROJECTION_STEPS = 30
 #: The size of a row's terms varies little over the ensemble.
-_SAMPLED_MEMBERS = 3
+SAMPLED_MEMBERS = 3
 #: A redundant row may be off by this many times the drift of the rows that it depends on.
 _INHERITED_DRIFT = 1e3
 
@@ -39,7 +39,7 @@ class ActiveRows:
 
     def __init__(self, problem: Problem, span: Span, closure: Closure) -> None:
         self.closure, self.gather, self._frame = closure, closure.gather, span.frame
-        u = span.frame.members(span.x0[:_SAMPLED_MEMBERS])
+        u = span.frame.members(span.x0[:SAMPLED_MEMBERS])
         noise = RowNoise.measure(problem.constraints, span.frame, u)
         self.every = Stack.of(problem.constraints, span.frame, u[0], noise.by_constraint)
         self._stacked = np.flatnonzero(~(self.every.linear & (closure.holds_members and not span.is_whole)))
@@ -100,7 +100,7 @@ class ActiveRows:
         if not self.enforced:
             return x
         previous, rounding = np.inf, EPS * (largest(x) + largest(self.reach))
-        for _ in range(_PROJECTION_STEPS):
+        for _ in range(PROJECTION_STEPS):
             values, normals = self.evaluate(x)
             weights = solve_each(self.gather(gram(normals, normals)), self.gather(values) - target)
             step = combine(weights, normals)

@@ -14,7 +14,7 @@ import numpy as np
 from .._basics import checks
 from .._basics.algebra import times_columns
 from .._basics.checks import Array
-from .._basics.errors import OutOfBudget, TooManyFailures
+from .._basics.errors import BadValue, OutOfBudget, TooManyFailures
 from .._basics.run_checks import ON_FAILED_RUN
 from .._basics.work import Stats
 from .._space import differences
@@ -140,7 +140,7 @@ class CallableModel(Model):
     def __call__(self, u: Array) -> Array:
         outputs, failed = self._checked(u)
         if failed.any():
-            raise calls.BadValue(self.complaint)
+            raise BadValue(self.complaint)
         return outputs.reshape(*u.shape[:-1], -1)
 
     def attempt(self, u: Array) -> Array:

@@ -8,17 +8,13 @@ from .._basics.checks import Array
 from .._basics.polyhedra import Flat, Polyhedra
 from .._basics.rounding import ACCUMULATED, CLEAR, EPS
 from .._space.span import Span
-from .active import ActiveRows
+from .active import PROJECTION_STEPS, SAMPLED_MEMBERS, ActiveRows
 from .calls import require_finite
 from .inequalities import Inequalities
 from .problem import Problem
 from .row_choice import RowNoise
 from .rows import CallableRows
 
-#: A state near the region is projected in a few Newton steps, so one that needs this many is far off.
-_PROJECTION_STEPS = 30
-#: The size of a row's terms varies little over the ensemble.
-_SAMPLED_MEMBERS = 3
 #: The error that differences add to a normal may be this many times its estimate.
 _BLUR_MARGIN = 10
 
@@ -37,7 +33,7 @@ class Region:
 
     def __init__(self, problem: Problem, span: Span, rows: ActiveRows) -> None:
         frame = span.frame
-        u = frame.members(span.x0[:_SAMPLED_MEMBERS])
+        u = frame.members(span.x0[:SAMPLED_MEMBERS])
         noise = RowNoise.measure(problem.inequalities, frame, u)
         self.rows, self.walls = rows, Inequalities(problem.inequalities, frame, u[0], noise.by_constraint)
         self.equalities, self.own = rows.count, rows.count + self.walls.curved.count
@@ -74,7 +70,7 @@ class Region:
         if held is not None and not self.violations(held).any():
             return held
         previous, rounding, contact = np.inf, EPS * (np.abs(x).max() + self.rows.reach.max(initial=0.0)), None
-        for _ in range(_PROJECTION_STEPS):
+        for _ in range(PROJECTION_STEPS):
             contact = self.linearized(x).nearest(np.zeros_like(x), guess=contact)
             size = np.abs(contact.v).max()
             if contact.blocked.any() or not np.isfinite(size):

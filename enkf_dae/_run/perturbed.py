@@ -105,8 +105,8 @@ def run_perturbed(
             flow = _moved(flow, forcing, start, method.formulation)
         system = System(flow, method.formulation, Clock(flow.tau, False), forcing)
         record = _AlgebraRecord(system, settings.describe(setup) | {"perturbed": True}, settings.stepper, started)
-        origin = _origin(flow, forcing, method.formulation)
-        return PerturbedRun(Run(flow, settings, record, origin, forcing).execute(), flow, forcing, record.algebra)
+        solution = Run(flow, settings, record, _origin(system, forcing), forcing).execute()
+        return PerturbedRun(solution, flow, forcing, record.algebra)
 
     with running(problem, ensemble):
         with suppress(LeavesSpan):
@@ -127,9 +127,9 @@ def _moved(flow: Flow, forcing: Forcing, start: Array, formulation: str) -> Flow
         raise ValueError(f"At start, {str(error) or 'the covariance is not finite'}.") from None
 
 
-def _origin(flow: Flow, forcing: Forcing, formulation: str) -> Origin:
+def _origin(system: System, forcing: Forcing) -> Origin:
     """Return the start and its multipliers, made consistent with the perturbation."""
-    system, point = System(flow, formulation, Clock(flow.tau), forcing), flow.first
+    flow, point = system.flow, system.flow.first
     if system.position and forcing.shift(0.0).any():
         x = flow.rows.project(point.x, -forcing.shift(0.0))
         if x is None:

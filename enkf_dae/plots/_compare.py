@@ -16,7 +16,7 @@ from ..studies._compare.reference import ERRORS, is_unresolved
 from ..studies._compare.work_precision import COSTS, DRIFTS
 from ..studies._shared.table import Report, Table
 from ._canvas import canvas
-from ._style import require_report
+from ._style import note, require_report
 
 _MARKERS = "osD^vP*X<>h"
 _DASHES = ("-", "--", "-.", ":")
@@ -95,9 +95,7 @@ def score(report: Report, *, ax: Any = None) -> Figure:
         From `studies.score`.
     ax : matplotlib axes, optional
     """
-    require_report(report, "score", "path")
-    if "unresolved" not in report.summary:
-        raise ValueError(f"report must come from studies.score, but is {report!r}.")
+    require_report(report, "score", "path", fact="unresolved")
     figure, (panel,) = canvas(ax)
     path = report["path"]
     for name, style in (("state_error", "o-"), ("multiplier_error", "s-")):
@@ -176,8 +174,7 @@ def _level(report: Report, name: str, wanted: Any, usual: float) -> float | None
 def _use_log_axes(ax: Axes) -> bool:
     """Make both axes logarithmic, unless there is nothing to put on them."""
     if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in ax.lines):
-        ax.text(0.5, 0.5, "no values above zero", ha="center", va="center", transform=ax.transAxes, color="0.4")
-        ax.set(xticks=[], yticks=[])
+        note(ax, "no values above zero")
         return False
     ax.set(xscale="log", yscale="log")
     if ax.get_xlim()[1] > 10 * ax.get_xlim()[0]:

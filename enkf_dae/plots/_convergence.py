@@ -23,9 +23,7 @@ def convergence(report: Report, *, ax: Any = None) -> Figure:
         From `studies.convergence`. Failed runs are left out.
     ax : matplotlib axes, optional
     """
-    require_report(report, "convergence")
-    if "reference_error" not in report.summary:
-        raise ValueError(f"report must come from studies.convergence, but is {report!r}.")
+    require_report(report, "convergence", fact="reference_error")
     figure, (panel,) = canvas(ax)
     table = report["errors"]
     against = " from the projected flow" if "gap_to_flow" in report.summary else ""

@@ -50,7 +50,7 @@ def kinetic_equation(report: Report, *, ax: Any = None) -> Figure:
         From `studies.kinetic_equation`.
     ax : two matplotlib axes, optional
     """
-    _require_summary(report, "kinetic_equation", "spread_growth")
+    require_report(report, "kinetic_equation", fact="spread_growth")
     figure, axes = canvas(ax, 1, 2)
     table, status = report["history"], report.summary["status"]
     t = table["t"]
@@ -76,7 +76,7 @@ def moment_equations(report: Report, *, ax: Any = None) -> Figure:
         From `studies.moment_equations`.
     ax : two matplotlib axes, optional
     """
-    _require_summary(report, "moment_equations", "final_spread")
+    require_report(report, "moment_equations", fact="final_spread")
     figure, (spread_ax, multiplier_ax) = canvas(ax, 1, 2)
     table = report["history"]
     t = table["t"]
@@ -88,9 +88,3 @@ def moment_equations(report: Report, *, ax: Any = None) -> Figure:
     time_axis(spread_ax, t)
     time_axis(multiplier_ax, t)
     return figure
-
-
-def _require_summary(report: Report, study: str, fact: str) -> None:
-    require_report(report, study)
-    if fact not in report.summary:
-        raise ValueError(f"report must come from studies.{study}, but is {report!r}.")

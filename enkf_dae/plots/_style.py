@@ -15,10 +15,11 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def require_report(report: Any, study: str, *tables: str) -> None:
+def require_report(report: Any, study: str, *tables: str, fact: str | None = None) -> None:
+    """Know a study's report by its `tables`, and by a `fact` of its summary."""
     if not isinstance(report, Report):
         raise TypeError(f"report must be the Report from studies.{study}, not {type(report).__name__}.")
-    if not set(tables) <= set(report.tables):
+    if not set(tables) <= set(report.tables) or not (fact is None or fact in report.summary):
         raise ValueError(f"report must come from studies.{study}, but is {report!r}.")
 
 
