@@ -1,19 +1,13 @@
 """Problems that the tests share with the validation, and small ones with inequalities."""
 
-import runpy
 from functools import cache
-from pathlib import Path
-from types import SimpleNamespace
 
+import further_optima as further
+import inequality_problems
 import numpy as np
 
 import enkf_dae as ek
 
-_VALIDATION = Path(__file__).parents[1] / "validation"
-random, optima, further, simulators = (
-    SimpleNamespace(**runpy.run_path(str(_VALIDATION / f"{name}.py")))
-    for name in ("inequality_problems", "optima", "further_optima", "simulators")
-)
 CASES = {case.name: case for case in further.INEQUALITY + further.EQUALITY}
 SAMPLES = np.random.default_rng(1).standard_normal((9, 3))
 
@@ -21,8 +15,8 @@ SAMPLES = np.random.default_rng(1).standard_normal((9, 3))
 @cache
 def solved(seed):
     """Return a random problem, and the members and multipliers at its final time."""
-    draw = random.make(seed)
-    return draw, *random.reference(draw, 1e-12)
+    draw = inequality_problems.make(seed)
+    return draw, *inequality_problems.reference(draw, 1e-12)
 
 
 def nearest_to(target, **limits):

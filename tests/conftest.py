@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 # Some tests start a Python of their own, which must find the shared helpers too.
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
+HELPERS = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "validation")]
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*HELPERS, os.environ.get("PYTHONPATH")]))
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

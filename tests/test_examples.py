@@ -49,6 +49,7 @@ def test_no_page_with_code_is_left_out():
     )
 
 
+@pytest.mark.long
 @pytest.mark.ida
 @pytest.mark.dask
 @pytest.mark.parametrize("page", [page for page in PAGES if fenced(page, "console")])
@@ -107,6 +108,7 @@ def test_the_walk_through_recovers_its_parameters():
     assert result["solution"].bound_multipliers[-1, 0, 3] > 0
 
 
+@pytest.mark.long
 def test_a_stepper_of_ones_own_is_scored_and_shows_second_order():
     report = example("implicit_euler")["report"]
     name = "ImplicitEuler:calibrate=False"
@@ -122,6 +124,7 @@ def test_three_ways_to_bring_an_ode_solver_agree():
         np.testing.assert_allclose(members, result["solution"].ensemble[-1], atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.ida
 def test_the_page_on_comparing_runs():
     result = blocks_of("docs/comparing.md")
@@ -138,6 +141,7 @@ def test_the_page_on_slow_models():
     assert best.converged and (np.abs(best.estimate - [2, 0.7]) < 3 * best.standard_errors).all()
 
 
+@pytest.mark.long
 @pytest.mark.ida
 def test_the_page_on_index_and_perturbation():
     result = blocks_of("docs/index-and-perturbation.md")
@@ -145,6 +149,7 @@ def test_the_page_on_index_and_perturbation():
     assert result["report"]["times"]["state"][0] == "regular" and "collapse" in result["report"].summary["state"]
 
 
+@pytest.mark.long
 @pytest.mark.ida
 def test_the_page_on_the_mean_field():
     result = blocks_of("docs/mean-field.md")

@@ -109,6 +109,7 @@ def test_the_example_runs_to_the_optimum_and_every_output_agrees():
     assert_figures(OUT)
 
 
+@pytest.mark.long
 @pytest.mark.ida
 def test_the_examples_commented_keys_work_too(no_figures):
     succeed("init other.toml")
@@ -187,6 +188,7 @@ def test_a_broken_run_writes_what_it_has_fails_and_resumes(no_figures, accident,
     assert_allclose(ek.load(OUT / "result.npz").ensemble, expected.ensemble, atol=1e-6)
 
 
+@pytest.mark.long
 @posix
 def test_after_sigkill_the_same_command_resumes(no_figures):
     write(accident="time.sleep(0.02)")

@@ -81,6 +81,7 @@ def command(folder, line):
     return CliRunner().invoke(main, ["compare", "circle", "--t-final", "0.1", "--out", str(folder), *line.split()])
 
 
+@pytest.mark.long
 def test_command_prints_and_writes_the_comparison(tmp_path):
     result = command(
         tmp_path,
@@ -123,6 +124,7 @@ def test_command_reports_bad_input_in_one_line(tmp_path, line, message):
     assert len(result.output.splitlines()) == 1
 
 
+@pytest.mark.long
 def test_command_shows_halvings_and_local_tolerances_and_takes_a_librarys_options(tmp_path):
     line = "--method imex --step-factor 1 --method bdf:calibrate=false,max_step=0.5 --rtol 1e-4 --repeats 1"
     result = CliRunner().invoke(main, ["compare", "--out", str(tmp_path), *line.split()])
@@ -134,6 +136,7 @@ def test_command_shows_halvings_and_local_tolerances_and_takes_a_librarys_option
     )
 
 
+@pytest.mark.long
 def test_figures_come_in_each_format_and_resolution(tmp_path):
     def plot(*options):
         saved = Path(__file__).parents[1] / "released" / "solution-v1.npz"

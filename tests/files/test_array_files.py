@@ -283,9 +283,7 @@ REFUSED_FILES = [
     ("y.npz", saved(np.savez, a=1, b=2), 'key = "a"'),
     ("y.npz", saved(sparse.save_npz, sparse.csr_array([[0, np.nan]])), "(NaN) at [1, 2]"),
     ("y.mat", saved(scipy.io.savemat, {"a": {"b": 1}}), "structure"),
-    ("y.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "'-v7'"),
     ("y.mat", "1 2\n", "name it .txt"),
-    ("y.xlsx", saved(np.savez, a=1), "save the sheet as CSV"),
     ("y.txt", "# Created by Octave\n# name: A\n# type: sparse matrix\n1 1 5\n", "save -v7"),
     ("y.csv", "1,2.5\n".encode("utf-16")[:-1], "cut short"),
     ("y.mtx", "1 2\n", "line 1: expected a banner"),
@@ -301,6 +299,12 @@ REFUSED_FILES = [
 @pytest.mark.parametrize(("name", "content", "cause"), REFUSED_FILES, ids=[case[2] for case in REFUSED_FILES])
 def test_unusable_files_are_refused_with_the_cause(refusal, name, content, cause):
     assert cause in refusal(content, name)
+
+
+@pytest.mark.files
+def test_unusable_files_of_the_optional_readers_are_refused_with_the_cause(refusal):
+    assert "'-v7'" in refusal(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "y.mat")
+    assert "save the sheet as CSV" in refusal(saved(np.savez, a=1), "y.xlsx")
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,15 @@
 """The paper's claims and our own findings about its method, each under its own name."""
 
 import re
-import sys
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import paper_cases as cases
+import paper_claims as tables
+import paper_experiments as experiments
+import paper_mean_field as field
+import paper_spread as spread
+import paper_theory as theory
 import pytest
 from discrete_reference import DIAGONALS, NOISE, Case
 from methods import ALL, marked
@@ -18,12 +22,6 @@ import enkf_dae as ek
 
 BOTH = marked("ida", "dop853")
 ROOT = Path(__file__).parents[2]
-
-# Some tests take the measurements behind docs/paper.md, on its first seed.
-sys.path.append(str(ROOT / "validation"))
-cases, tables, experiments, field, spread, theory = (
-    import_module(f"paper_{name}") for name in ("cases", "claims", "experiments", "mean_field", "spread", "theory")
-)
 
 
 def sphere(radius_of_data, members=8):

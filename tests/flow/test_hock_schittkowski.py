@@ -20,11 +20,13 @@ def optimise(case):
     return members
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [number for number, case in LISTED.items() if case.optimum])
 def test_every_member_reaches_the_published_optimum(number):
     assert np.abs(optimise(LISTED[number]) - LISTED[number].optimum).max() <= 1e-6
 
 
+@pytest.mark.long
 def test_problem_26_reaches_one_of_its_degenerate_minima():
     # The objective vanishes where x1 = x2 = x3 is a root of x⁴ + x³ + x - 3.
     roots = np.roots([1, 1, 0, 1, -3])
@@ -32,6 +34,7 @@ def test_problem_26_reaches_one_of_its_degenerate_minima():
     assert distances.min(axis=1).max() <= 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", OTHERS)
 def test_other_problems_agree_with_slsqp(number):
     case = OTHERS[number]

@@ -1,8 +1,9 @@
 """Inequalities in the discrete schemes, in saved and verified runs, and in the studies."""
 
+import inequality_problems as random
 import numpy as np
 import pytest
-from bounded import nearest_to, random, settle, solved
+from bounded import nearest_to, settle, solved
 from methods import marked
 from scipy.optimize import minimize
 

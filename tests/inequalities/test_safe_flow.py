@@ -1,8 +1,10 @@
 """The flow with inequalities, against a solution that shares no code with it, and against known optima."""
 
+import inequality_problems as random
 import numpy as np
+import optima
 import pytest
-from bounded import CASES, SAMPLES, fenced, nearest_to, optima, random, settle, solved
+from bounded import CASES, SAMPLES, fenced, nearest_to, settle, solved
 from methods import ADAPTIVE, marked
 from scipy.optimize import nnls
 
@@ -19,6 +21,7 @@ def relative_error(found, exact):
     return np.abs(found - exact).max() / np.abs(exact).max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
 @pytest.mark.parametrize("seed", [2, 6])
 @pytest.mark.parametrize("method", MAIN)
@@ -117,6 +120,7 @@ def test_no_function_is_run_outside_the_bounds(width, given):
     assert ek.iterate(problem, members, 3).success
 
 
+@pytest.mark.long
 @pytest.mark.ida
 @pytest.mark.parametrize("name", ["HS11", "HS22", "HS32", "HS53"])
 def test_all_members_reach_a_published_optimum(name):
@@ -124,6 +128,7 @@ def test_all_members_reach_a_published_optimum(name):
     assert run.converged and optima.distances(CASES[name], run.ensemble[-1]).max() < 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.ida
 def test_non_negative_least_squares_matches_scipy():
     rng = np.random.default_rng(0)
@@ -157,6 +162,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.ida
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_rows_do_no_harm(name):
@@ -217,6 +223,7 @@ def test_the_jacobians_match_differences(seed):
     assert relative_error(guess[:n], v[:n]) < 1e-2
 
 
+@pytest.mark.long
 @pytest.mark.ida
 def test_rows_that_touch_at_the_optimum_do_not_stall_the_run():
     outside = ek.QuadraticInequality([-2, -2, 0], c=1)

@@ -38,6 +38,7 @@ def test_error_follows_the_tolerance(method, case, rtol):
     assert np.abs(solution.ensemble**2 @ rule.A / 2 + solution.ensemble @ rule.b).max() <= 1e-10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["convex", "nonconvex"])
 @pytest.mark.parametrize("method", marked("ida", "dop853"))
 def test_the_papers_size_is_accurate_within_bounded_work(method, kind):
@@ -71,6 +72,7 @@ def _two_curves():
     return problem, ensemble[:6], reference.solve(ensemble[:6], [0.1, 2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("inflation", [0.0, 0.1])
 @pytest.mark.parametrize("method", ADAPTIVE)
 def test_a_nonlinear_model_agrees_with_the_reference(method, inflation):
@@ -160,6 +162,7 @@ def test_tikhonov_regularisation_is_the_flow_of_the_stacked_problem(forward):
     assert solution.misfit[-1] == pytest.approx(misfit, rel=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.ida
 @pytest.mark.parametrize("kind", ["convex", "nonconvex"])
 def test_the_stiff_flow_is_accurate_at_scale(kind):
@@ -191,6 +194,7 @@ def test_inflation_reaches_the_kkt_point_of_the_secular_equation(method):
     np.testing.assert_allclose(solution.multipliers[-1], multiplier, rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("inflation", [0.0, 0.1])
 @pytest.mark.parametrize("kind", ["linear", "callable"])
 @pytest.mark.parametrize("units", [[1e-8] * 4, [1e8] * 4, [1e-8, 1e8, 1.0, 1e-3]], ids=str)

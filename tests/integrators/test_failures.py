@@ -123,6 +123,7 @@ def test_a_flow_that_blows_up_fails_in_silence(method, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.long
 @pytest.mark.assimulo
 def test_the_fortran_code_prints_nothing_even_at_exit():
     script = (
@@ -149,6 +150,7 @@ def test_the_step_limit_is_a_failure_that_pickles():
     assert pickle.loads(pickle.dumps(caught.value)).solution.stats.steps == 5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ALL)
 def test_memory_stays_flat_over_many_failing_solves(method):
     # Holding on to each solve's arrays would add well over 100 MB.

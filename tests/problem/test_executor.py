@@ -206,6 +206,7 @@ def test_the_command_uses_a_scheduler_and_leaves_it_running(tmp_path, client):
     assert_array_equal(ek.load(tmp_path / "result.npz").ensemble, solve(path).ensemble)
 
 
+@pytest.mark.long
 @pytest.mark.dask
 def test_a_killed_dask_worker_loses_nothing_and_the_command_closes_its_cluster(tmp_path):
     path, before = write(tmp_path, "dies_once"), set(multiprocessing.active_children())

@@ -85,6 +85,7 @@ def run_until_killed(name, path):
     run(checkpoint=path, callback=lambda info: info.t > late and kill(info))
 
 
+@pytest.mark.long
 @posix
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.ida] if "stiff" in n else []) for n in RUNS])
 def test_a_killed_process_resumes_and_agrees_with_an_unbroken_run(path, name):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bounded import simulators
+import simulators
 from scipy.integrate import solve_ivp
 from updates.test_minimize import BEST, DATA, TIMES, decay, decay_jac
 

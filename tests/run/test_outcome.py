@@ -117,6 +117,7 @@ def test_any_final_ensemble_starts_a_run_to_the_optimum_or_says_why_not(t_final)
         assert_allclose(to_rest(NEAREST, first.ensemble[-1], inflation_std=1).estimate, OPTIMUM, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("forward", "constraint", "start", "spread", "optimum"),
     [

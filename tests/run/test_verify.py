@@ -1,12 +1,12 @@
 """``verify=True`` against references that share no code with the package. validation/error_bounds.py has the sweep."""
 
-import runpy
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
+import error_bounds
 import numpy as np
 import pytest
+import random_problems
 import small
 from methods import ADAPTIVE, marked
 from numpy.testing import assert_array_equal
@@ -14,8 +14,6 @@ from reference import Reference, for_quadratic
 
 import enkf_dae as ek
 
-SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "validation" / "error_bounds.py"))
-HARD = SWEEP["family"](Path(__file__).parents[2] / "validation" / "random_problems.py")
 PROBLEM, START = small.setup()
 REFERENCE = for_quadratic(PROBLEM, small.NOISE)
 CURVED = Reference(small.model, small.DATA, small.NOISE**2, lambda u: u)
@@ -45,8 +43,10 @@ def test_the_bounds_hold_at_every_output_and_meet_the_tolerance(method):
 @pytest.mark.parametrize("method", marked("ida"))
 @pytest.mark.parametrize(("seed", "rtol"), [(4, 1e-6), (17, 1e-9), (2, 1e-3), (3, 1e-4)])
 def test_a_part_of_the_sweep(method, seed, rtol):
-    case = HARD.make(seed)
-    row = SWEEP["judge"](HARD.as_problem(ek, case), case, SWEEP["references"](HARD, case, None), method, rtol)
+    case = random_problems.make(seed)
+    row = error_bounds.judge(
+        random_problems.as_problem(ek, case), case, error_bounds.references(random_problems, case, None), method, rtol
+    )
     assert row["plain"] <= 10
     assert max(row["members"], row["multipliers"]) <= 1
     assert not row["silent"]

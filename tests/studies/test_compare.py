@@ -273,6 +273,7 @@ def test_process_pool_changes_no_error_or_count():
         assert_same_numbers_on(pool)
 
 
+@pytest.mark.long
 @pytest.mark.dask
 def test_dask_changes_no_error_or_count():
     with local_cluster(1) as cluster, cluster.get_client() as client:

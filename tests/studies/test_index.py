@@ -312,6 +312,7 @@ def test_a_state_with_nothing_to_show_is_drawn_on_the_callers_axes(given):
     pyplot.close(figure)
 
 
+@pytest.mark.long
 def test_the_command_examines_an_imex_run(tmp_path):
     result = CliRunner().invoke(main, ["index", "circle", "--method", "imex", "--out", str(tmp_path)])
     assert result.exit_code == 0, result.output

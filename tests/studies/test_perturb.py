@@ -193,6 +193,7 @@ def test_an_ordinary_differential_equation_has_index_zero():
     pyplot.close(plots.perturbation_index(report))
 
 
+@pytest.mark.long
 def test_a_callable_model_with_inflation_and_redundant_rows_has_index_two():
     twice = 2 * CIRCLE.problem.constraints
     problem = ek.Problem(np.tanh, CIRCLE.problem.data, noise_std=0.1, constraint=list(twice), vectorized=True)
@@ -404,6 +405,7 @@ def test_checking_an_index_two_run_costs_no_model_runs_beyond_those_that_it_coun
     assert len(calls) == run.stats.forward_evaluations
 
 
+@pytest.mark.long
 def test_the_command_sweeps_and_bounds(tmp_path):
     frequencies = [f"--frequency={frequency}" for frequency in FEW]
     arguments = ["perturb", "circle", "--formulation", "index2", *frequencies, "--rtol", "1e-6", "--out", str(tmp_path)]
@@ -413,6 +415,7 @@ def test_the_command_sweeps_and_bounds(tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == {"sweep.png", "gronwall-index2.png"}
 
 
+@pytest.mark.long
 def test_the_command_solves_with_a_users_perturbation(tmp_path):
     (tmp_path / "mine.py").write_text("def delta2(t):\n    return 0.1 * t\n")
     arguments = ["perturb", "circle", "--formulation", "index2", "--perturbation", str(tmp_path / "mine.py")]
@@ -422,6 +425,7 @@ def test_the_command_solves_with_a_users_perturbation(tmp_path):
     np.testing.assert_allclose(CIRCLE.problem.constraint_values(run.ensemble[-1]), -0.1 * run.t[-1], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_the_command_finds_the_indices_of_a_black_box_in_a_brief_sweep(tmp_path):
     CliRunner().invoke(main, ["init", str(tmp_path)], catch_exceptions=False)
     arguments = ["perturb", str(tmp_path / "problem.toml"), "--inflation", "0", "--out", str(tmp_path / "out")]

@@ -4,8 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
+import simulators
 import small
-from bounded import simulators
 
 import enkf_dae as ek
 

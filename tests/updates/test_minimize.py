@@ -3,8 +3,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import optima
 import pytest
-from bounded import CASES, SAMPLES, fenced, nearest_to, optima, simulators
+import simulators
+from bounded import CASES, SAMPLES, fenced, nearest_to
 from scipy.optimize import least_squares, nnls
 from small import Counted
 
@@ -164,6 +166,7 @@ def test_noise_that_hides_the_optimum_is_not_convergence():
     assert not run.converged and "noise" in run.message
 
 
+@pytest.mark.long
 def test_the_intervals_cover_the_truth():
     rng, covered = np.random.default_rng(0), []
     for _ in range(200):
@@ -253,6 +256,7 @@ def test_a_fit_to_rounding_error_has_the_right_chi_square():
     assert run.chi_square == pytest.approx(np.linalg.lstsq(slopes, data - decay([2, 0.7]))[1][0], rel=1e-2, abs=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 def test_an_unknown_that_ends_far_below_its_start_hides_no_other(seed):
     rng, heat = np.random.default_rng(seed), np.linspace(180, 275, 40)
