@@ -5,9 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import integrators, problems
-from ._basics.work import Stats
-from ._files.named_columns import read_table
-from ._problem.constraints import (
+from ._basics import Stats
+from ._constraints.declared import (
     LinearEquality,
     LinearInequality,
     NonlinearEquality,
@@ -15,17 +14,24 @@ from ._problem.constraints import (
     QuadraticEquality,
     QuadraticInequality,
 )
+from ._files.arrays.named_columns import read_table
+from ._filter.ask_tell import Filter
+from ._filter.iterate import iterate
+from ._flow.ensemble_dae import EnsembleDAE
+from ._minimize.minimize import minimize
 from ._problem.problem import Problem
-from ._run.ensemble_dae import EnsembleDAE
-from ._run.filter import Filter
-from ._run.minimize import minimize
-from ._run.parts import History, Prediction
-from ._run.solution import IntegrationError, Solution, load
-from ._run.solve import iterate, solve
+from ._results.parts import History, Prediction
+from ._results.solution import IntegrationError, Solution, load
 from ._run.stopping import Budget, Discrepancy, Event, SteadyState, StepInfo
-from ._stepping.imex import IMEX
+from ._solve.solve import solve
+from ._solve.stepping.imex import IMEX
 from ._version import VERSION
-from .integrators import CVODE, DOP853, IDA, Assimulo, AssimuloIDA, Radau5, SciPy
+from .integrators._assimulo.ida import AssimuloIDA
+from .integrators._assimulo.radau5 import Radau5
+from .integrators._assimulo.solvers import Assimulo
+from .integrators._cvode import CVODE
+from .integrators._ida import IDA
+from .integrators._scipy import DOP853, SciPy
 
 if TYPE_CHECKING:
     from . import plots as plots

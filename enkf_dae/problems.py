@@ -1,17 +1,13 @@
 """Built-in problems, each with a seeded ensemble."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from ._basics import checks
-from ._basics.checks import Array
-from ._basics.memory import require_memory
-from ._problem.constraints import LinearEquality, QuadraticEquality
+from ._basics import Array, checks, require_memory
+from ._constraints.declared import LinearEquality, QuadraticEquality
 from ._problem.problem import Problem
 
 __all__ = ["Experiment", "circle", "elliptic"]

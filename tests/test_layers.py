@@ -15,13 +15,16 @@ LAYERS = [
     {"_version", "_kernels"},
     {"_basics"},
     {"_space"},
+    {"_constraints"},
+    {"_geometry"},
     {"_problem"},
+    {"_optimality"},
+    {"_setup"},
     {"_flow"},
-    {"_setup", "_newton"},
-    {"_updates"},
     {"integrators"},
-    {"_stepping"},
+    {"_results"},
     {"_run"},
+    {"_solve", "_filter", "_minimize"},
     {"problems"},
     {"studies"},
     {"_cli", "_files", "plots", "__init__", "__main__"},
@@ -74,6 +77,16 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_integrators_know_nothing_of_the_filter():
     assert parts_used_by("integrators") == {"integrators", "_basics"}
+
+
+def test_no_verb_uses_another():
+    verbs = {"_solve", "_filter", "_minimize"}
+    assert [parts_used_by(verb) & verbs for verb in verbs] == [{verb} for verb in verbs]
+
+
+def test_minimize_knows_nothing_of_the_flow():
+    assert not {"_flow", "integrators"} & parts_used_by("_minimize")
+    assert not [name for path, name in EDGES if part_of(path) == "_minimize" and name.startswith("_run.ensemble")]
 
 
 def test_studies_reach_the_core_through_one_module():

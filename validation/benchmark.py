@@ -132,9 +132,9 @@ def dense():
 def kernels():
     """Time the residual and the full Jacobian product, as IDA calls them, against their matrix products alone."""
     from enkf_dae._flow.clock import Clock
+    from enkf_dae._flow.newton.jacobian import Derivatives, Jacobian
+    from enkf_dae._flow.setup import make_flow
     from enkf_dae._flow.system import System
-    from enkf_dae._newton.jacobian import Derivatives, Jacobian
-    from enkf_dae._setup.setup import make_flow
 
     setup = ek.problems.elliptic()
     flow = make_flow(setup.problem, setup.ensemble)
@@ -219,7 +219,7 @@ def bounds():
 def files():
     from scipy import io, sparse
 
-    from enkf_dae._files.arrays import read_array
+    from enkf_dae._files.arrays.array_file import read_array
 
     rng, count = np.random.default_rng(0), 1_000_000
     print("\n### Files of a million lines\n\n| File | Seconds | Library | Seconds |\n|---|---:|---|---:|")

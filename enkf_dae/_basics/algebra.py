@@ -1,7 +1,5 @@
 """Linear algebra on one small matrix for each member, without a loop over the members."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -40,21 +38,6 @@ def combine(weights: Array, normals: Array) -> Array:
 
 
 @kernel
-def steered(v: Array, weights: Array, normals: Array, factor: float) -> Array:
-    """Return ``factor * (v_j - N_jᵀ w_j)`` (J, r)."""
-    result = combine(-weights, normals)
-    result += v
-    result *= factor
-    return result
-
-
-@kernel
-def rates_of(normals: Array, v: Array, values: Array, decay: float) -> Array:
-    """Return ``N_j v_j + decay * values`` (J, m)."""
-    return along(normals, v) + decay * values
-
-
-@kernel
 def squared_lengths(normals: Array) -> Array:
     return np.vecdot(normals, normals)
 
@@ -80,6 +63,20 @@ def solve_each(matrices: Array, right: Array) -> Array:
         return np.linalg.solve(matrices, right[:, :, None])[:, :, 0]
     except np.linalg.LinAlgError:
         return np.full(right.shape, np.nan)
+
+
+def inverses(matrices: Array) -> Array:
+    """Invert (J, m, m) matrices. If one is singular, all are NaN."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.full(matrices.shape, np.nan)
+
+
+def unit_rows(rows: Array) -> Array:
+    """Scale the rows (..., n) to length one, except those that are zero."""
+    lengths = np.linalg.norm(rows, axis=-1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1.0)
 
 
 def apply_each(rows: Array, matrices: Array) -> Array:

@@ -1,7 +1,5 @@
 """Turn what users pass into float64 copies, or say what is wrong with it."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Collection
 from numbers import Integral, Real

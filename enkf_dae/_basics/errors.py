@@ -1,7 +1,5 @@
 """The exceptions that pass between the layers."""
 
-from __future__ import annotations
-
 import traceback
 from contextlib import suppress
 
@@ -12,6 +10,10 @@ class BadValue(Exception):
 
 class TooManyFailures(BadValue):
     """So many runs of the model have failed that they cannot be replaced."""
+
+
+class Failure(Exception):
+    """A run must end. The arguments are its status and its message."""
 
 
 class OutOfBudget(Exception):

@@ -1,7 +1,5 @@
 """Counters of the work that a run does."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

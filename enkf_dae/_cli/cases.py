@@ -1,7 +1,5 @@
 """The problem that a study command works on: a built-in one, or a problem file."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -12,9 +10,8 @@ from typing import Any
 import click
 
 from .. import problems
-from .._basics import checks
-from .._basics.checks import Array
-from .._files.problem_file import read_problem
+from .._basics import Array, checks
+from .._files.problems.problem_file import read_problem
 from .._problem.problem import Problem
 from .output import protect, tell
 from .workers import open_executor, worker_options

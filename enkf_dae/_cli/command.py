@@ -1,14 +1,12 @@
 """A click command that reports a user's error in one line."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
 import click
 
-from .._files.python_code import CodeError
-from .._run.solution import IntegrationError
+from .._files.problems.python_code import CodeError
+from .._results.solution import IntegrationError
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, CodeError, IntegrationError)
 

@@ -1,7 +1,5 @@
 """The entry point of ``enkf-dae``."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import Any
 
@@ -21,7 +19,7 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return getattr(import_module(f".{name}", __package__), name) if name in _COMMANDS else None
+        return getattr(import_module(f".commands.{name}", __package__), name) if name in _COMMANDS else None
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         if not ctx.resilient_parsing:

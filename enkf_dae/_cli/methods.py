@@ -1,7 +1,5 @@
 """Methods as they are written on the command line."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import click
 
 from .._basics import checks
-from .._stepping.registry import METHODS
+from .._solve.stepping.registry import METHODS
 from ..integrators._base import Method, option_names
 
 

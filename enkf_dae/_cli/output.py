@@ -1,7 +1,5 @@
 """Write results, tables and figures into a command's output folder."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterable, Mapping
@@ -11,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._files.digits import held
-from .._run.solution import Solution, has_pushes
+from .._results.solution import Solution, has_inequality_multipliers
 from .publishing import Publisher
 
 if TYPE_CHECKING:
@@ -27,8 +25,10 @@ _ORDINARY = "fit"
 #: A long vector is shown by this many entries at each end.
 _EDGE = 3
 _INPUTS, _FORMATS, _DPI = "enkf_dae.inputs", "enkf_dae.formats", "enkf_dae.dpi"
-#: Sharp on a screen. The limits are where text can no longer be drawn, and where a bitmap takes about a gigabyte.
-_SCREEN_DPI, _DPI_RANGE = 110, (20, 1200)
+#: Sharp on a screen.
+_SCREEN_DPI = 110
+#: From where text can no longer be drawn to where a bitmap takes about a gigabyte.
+_DPI_RANGE = (20, 1200)
 
 
 def protect(inputs: Iterable[Path]) -> None:
@@ -120,7 +120,7 @@ class Folder:
         self.check(name)
         return self._publisher.aside(name)
 
-    def figure(self, name: str, figure: Figure) -> None:
+    def figure(self, name: str, figure: "Figure") -> None:
         from matplotlib import pyplot
 
         # Publishers refuse the Type 3 fonts that matplotlib would embed.
@@ -129,7 +129,7 @@ class Folder:
                 figure.savefig(self.file(file), dpi=self._dpi)
         pyplot.close(figure)
 
-    def report(self, name: str, report: Report) -> None:
+    def report(self, name: str, report: "Report") -> None:
         """Write a study as one JSON file, and a CSV file for each table."""
         report.to_json(self.file(f"{name}.json"))
         for table in report.tables:
@@ -183,7 +183,7 @@ def summarize(solution: Solution) -> None:
     click.echo(f"{solution.status}: {message}")
     click.echo(f"  misfit          {solution.misfit[0]:.6g} -> {solution.misfit[-1]:.6g}")
     click.echo(f"  spread          {solution.spread[0]:.6g} -> {solution.spread[-1]:.6g}")
-    if has_pushes(solution):
+    if has_inequality_multipliers(solution):
         click.echo(f"  inequalities    {solution.history.active_inequalities[-1]:.3g} act on a member, on average")
     click.echo(
         f"  work            {solution.options['method']}: {stats.steps:,} steps, {stats.residuals:,} residuals, "

@@ -1,7 +1,5 @@
 """Put the files of one command into a folder all at once, and account for those of earlier ones."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os
@@ -14,7 +12,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._basics.replacing import replacing
+from .._basics.machine.replacing import replacing
 
 #: It lists, for each file that we wrote, the command and a hash of the content.
 _LEDGER = ".enkf-dae"

@@ -1,7 +1,5 @@
 """The options --workers and --scheduler, and the Dask executor that they stand for."""
 
-from __future__ import annotations
-
 import logging
 import os
 import signal
@@ -16,7 +14,10 @@ import psutil
 
 from .command import one_line
 
-_CONNECTION_SECONDS, _CLOSING_SECONDS = 10, 3
+#: A scheduler that is up answers well within this.
+_CONNECTION_SECONDS = 10
+#: The results are safe by then, so closing gets less patience.
+_CLOSING_SECONDS = 3
 #: Dask's profiler and its fast clock serve the dashboard, and take processor time from the model.
 _NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 #: A model may start processes, which a daemon cannot, and hold the GIL for longer than Dask waits for a heartbeat.

@@ -1,14 +1,12 @@
 """What was read from a file, and what must be said about it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-_MOST_LISTED = 6
+from .._basics import listed
 
 
 @dataclass
@@ -56,7 +54,3 @@ class Contents:
         named = [repr(name) for name in self.names if isinstance(name, str)]
         columns = f"{len(self.names):,} column(s)" + f" ({listed(named)})" * bool(named)
         return "; ".join([f"{len(self.values):,} row(s) of {columns}", *self.notes])
-
-
-def listed(items: Any) -> str:
-    return ", ".join(map(str, items[:_MOST_LISTED])) + ", ..." * (len(items) > _MOST_LISTED)

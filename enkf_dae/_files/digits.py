@@ -1,7 +1,5 @@
 """Write a number with only the digits that its error bound leaves."""
 
-from __future__ import annotations
-
 import math
 from decimal import ROUND_UP, Context, Decimal
 

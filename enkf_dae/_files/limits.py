@@ -1,18 +1,23 @@
 """The limits on what is read, so that an absurd input is refused at once."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
-from .._basics.memory import require_memory
+from .._basics import require_memory
 
-#: The most bytes of a problem file, and of a stream whose size is not known beforehand.
-TOML_BYTES, _STREAM_BYTES = 32_000_000, 256_000_000
-#: The deepest nesting in a problem file, the most rows or columns of a matrix, and the most cells of a sheet.
-NESTING, DIMENSION, SHEET_CELLS = 32, 100_000_000, 20_000_000
-#: The memory that reading takes, for each byte of a file or of an unpacked archive; and for each cell of text that has
-#: to be examined on its own.
-_PER_BYTE, PER_CELL = 4.0, 150.0
+#: The most bytes of a problem file. Larger arrays belong in files of their own.
+TOML_BYTES = 32_000_000
+#: The most of a stream, whose size is not known beforehand and may be endless.
+_STREAM_BYTES = 256_000_000
+#: The deepest nesting in a problem file, well within Python's limit on recursion.
+NESTING = 32
+#: The most rows or columns of a matrix. Even an empty sparse one takes memory for each.
+DIMENSION = 100_000_000
+#: The most cells of a sheet, each of which becomes a Python object.
+SHEET_CELLS = 20_000_000
+#: The memory that reading takes for each byte of a file, or of an unpacked archive.
+_PER_BYTE = 4.0
+#: And for each cell of text that has to be examined on its own.
+PER_CELL = 150.0
 
 
 def require_room(size: float, what: str = "reading the file") -> None:

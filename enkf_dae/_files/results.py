@@ -1,7 +1,5 @@
 """A solution as plain files, for spreadsheets and scripts."""
 
-from __future__ import annotations
-
 import csv
 import json
 from dataclasses import asdict
@@ -10,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._basics.user_text import for_csv
-from .._run.parts import INEQUALITY_HISTORY
-from .._run.solution import Solution, has_pushes
+from .._basics import for_csv
+from .._results.parts import INEQUALITY_HISTORY
+from .._results.solution import Solution, has_inequality_multipliers
 from .digits import held
 
 
@@ -53,7 +51,7 @@ def write_fit(solution: Solution, path: Path) -> None:
 
 def write_history(solution: Solution, path: Path) -> None:
     """Write one row for the start and one for each step."""
-    unused = () if has_pushes(solution) else INEQUALITY_HISTORY
+    unused = () if has_inequality_multipliers(solution) else INEQUALITY_HISTORY
     _write_columns({name: column for name, column in vars(solution.history).items() if name not in unused}, path)
 
 
@@ -77,7 +75,7 @@ def write_summary(solution: Solution, path: Path) -> None:
     if solution.standard_errors is not None:
         summary["standard_errors"] = _last_bounds([solution.standard_errors])
         summary |= {"chi_square": solution.chi_square, "degrees_of_freedom": solution.degrees_of_freedom}
-    if has_pushes(solution):
+    if has_inequality_multipliers(solution):
         for kind in ("inequality", "bound"):
             summary[f"mean_{kind}_multipliers"] = getattr(solution, f"{kind}_multipliers")[-1].mean(axis=0).tolist()
             summary[f"{kind}_multiplier_error"] = _last_bounds(getattr(solution, f"{kind}_multiplier_error"))

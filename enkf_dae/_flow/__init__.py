@@ -1,1 +1,1 @@
-"""The paper's equations: covariance, data term, multipliers and residual."""
+"""The paper's differential-algebraic equation. `equations` states it."""

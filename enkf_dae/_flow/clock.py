@@ -1,7 +1,5 @@
 """The variable that the integrators advance: ``s = log(1 + t/τ)``, or t itself."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -32,3 +30,20 @@ class Clock:
     def decay(self, s: float) -> float:
         """Return the rate of stabilisation per unit of s."""
         return STABILIZATION if self.logarithmic else STABILIZATION / (s + self.tau)
+
+
+#: The clock whose variable is t.
+PLAIN_TIME = Clock(1.0, logarithmic=False)
+
+
+class Pace:
+    """Counts work within the current unit of log time."""
+
+    def __init__(self, count: int = 0) -> None:
+        self._began, self.before = -math.inf, count
+
+    def since_unit(self, s: float, count: int) -> int:
+        """Return how much of a `count` that only grows has come since the unit began."""
+        if s > self._began + 1:
+            self._began, self.before = s, max(count, self.before)
+        return count - self.before

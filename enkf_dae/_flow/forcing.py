@@ -1,22 +1,21 @@
 """Perturbations of the differential and the algebraic equations, for perturbation studies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._basics import checks
-from .._basics.checks import Array
-from .._problem.constraints import LinearEquality
+from .._basics import Array, checks
+from .._constraints.declared import LinearEquality
 from .flow import Flow
 
 #: A smaller share of a displacement, across the span or across a linear constraint, is rounding error.
 _STRAY = 1e-10
-#: Difference steps for δ₂, relative to t + τ, and the relative change between two that ends the search.
-_STEPS, _AGREEMENT = np.logspace(-6, -11, 6), 1e-6
+#: Difference steps for δ₂, relative to t + τ.
+_STEPS = np.logspace(-6, -11, 6)
+#: Two that agree to this share end the search, before rounding takes over.
+_AGREEMENT = 1e-6
 
 
 class LeavesSpan(ValueError):

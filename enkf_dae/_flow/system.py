@@ -13,17 +13,15 @@ added to the differentiated constraint, which puts x' in the place of φ f. The 
 and of every implicit step, are the same.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._basics.algebra import along, combine, gram, rates_of, solve_each, steered
-from .._basics.checks import Array
-from .._basics.formulations import POSITION_FORMS
-from .._kernels import kernel
+from .._basics import Array
+from .._basics.algebra import along, combine, gram, solve_each
+from .._basics.run_checks import POSITION_FORMS
+from . import equations
 from .clock import Clock
 from .flow import Flow, Point
 from .forcing import Forcing
@@ -42,6 +40,8 @@ class Iterate:
     motion: Array
     speed: float
     decay: float
+    #: Whether an inequality acts.
+    is_hindered = False
 
     @property
     def border(self) -> Point | None:
@@ -55,25 +55,6 @@ class Iterate:
         return np.concatenate([part.ravel() for part in parts])[:size]
 
 
-@kernel
-def combined_residual(
-    given: Array,
-    multipliers: Array,
-    drive: Array,
-    normals: Array,
-    reactions: Array,
-    values: Array,
-    gather: Callable[[Array], Array],
-    speed: float,
-    decay: float,
-    out: Array,
-) -> Array:
-    """Write ``x' - φ f`` and ``N x' + α A`` into `out`, for the `given` x'."""
-    np.subtract(given.ravel(), steered(drive, multipliers, reactions, speed).ravel(), out=out[: given.size])
-    out[given.size :] = gather(rates_of(normals, given, values, decay)).ravel()
-    return out
-
-
 class System:
     """The residual of a flow.
 
@@ -84,7 +65,8 @@ class System:
     combined : bool
         Whether the differentiated constraint is written with x' in the place of φ f.
     is_usual : bool
-        Whether it is combined, of index 1 and unperturbed, as in most runs. That case has kernels of its own.
+        Whether it is combined, of index 1, unperturbed, and has multipliers for each member, as in most runs. The
+        kernels for the residual and the preconditioner fit that case alone.
     can_be_mild : bool
         Whether Newton's method can do without the flow's derivative while that is small.
     states, size : int
@@ -104,7 +86,8 @@ class System:
         self._stabilized = formulation == "index1"
         self.tangency = flow.rows.enforced and formulation != "index2"
         self.position = flow.rows.enforced and formulation in POSITION_FORMS
-        self.is_usual = combined and self.tangency and not self.position and forcing is None
+        index1 = self.tangency and not self.position
+        self.is_usual = combined and index1 and forcing is None and flow.rows.closure.holds_members
         self._shape = flow.span.x0.shape
         self._blocks = (self.tangency + self.position, *flow.first.values.shape)
         self.states = flow.span.x0.size
@@ -114,14 +97,14 @@ class System:
         """Return views of z: the members (J, r), and the algebraic blocks (0, 1 or 2; J; m)."""
         return z[: self.states].reshape(self._shape), z[self.states :].reshape(self._blocks)
 
-    def residual(self, s: float, z: Array, zp: Array, out: Array) -> Iterate:
-        """Write F into `out`, and return the iterate. Raises BadValue."""
+    def residual(self, s: float, z: Array, zp: Array, out: Array, step: float = 0.0, near: Any = None) -> Iterate:
+        """Write F into `out`, and return the iterate. Raises BadValue. Only inequalities use `step` and `near`."""
         x, blocks = self.split(z.copy())
         point, speed, decay = self.flow.at(x), self.clock.speed(s), self._decay(s)
         if self.is_usual:
             given, multipliers = zp[: self.states].reshape(self._shape).copy(), blocks[0]
-            rows = point.normals, point.reactions, point.values, point.rows.gather
-            combined_residual(given, multipliers, point.drive, *rows, speed, decay, out)
+            rows = point.normals, point.reactions, point.values
+            equations.residual(given, multipliers, point.drive, *rows, speed, decay, out)
             return Iterate(point, multipliers, None, given, speed, decay)
         differential, algebraic = self.split(out)
         multipliers = blocks[0] if len(blocks) else point.multipliers()
@@ -135,7 +118,7 @@ class System:
         np.subtract(given, wanted, out=differential)
         motion = given.copy() if self.combined else wanted
         if self.tangency:
-            algebraic[0] = self.flow.rows.gather(rates_of(point.normals, motion, point.values, decay))
+            algebraic[0] = self.flow.rows.gather(equations.constraint_rates(point.normals, motion, point.values, decay))
         if self.position:
             algebraic[-1] = point.values
         if self.forcing is not None:
@@ -154,7 +137,7 @@ class System:
             self._follow(self.forcing, s, point, blocks, rate)
         return z, zp
 
-    def eliminated(self, s: float, point: Point) -> Iterate:
+    def eliminated(self, s: float, point: Point, near: Any = None) -> Iterate:
         """Solve for the multipliers. The iterate's `motion` is x': the system as an ordinary differential equation."""
         speed, decay = self.clock.speed(s), self._decay(s)
         multipliers = point.multipliers(decay / speed)

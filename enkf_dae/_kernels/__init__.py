@@ -5,8 +5,6 @@ is used, and marked `kernel`. If the extension was built, the loop of the same n
 that fit its signature, and leaves all others to the formula.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TypeVar

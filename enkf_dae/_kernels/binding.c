@@ -27,7 +27,6 @@ static int take_axis(Operands *operands, char letter, npy_intp length) {
 
 /* Tell whether the argument fits its `count` letters, and if so make it operand i. */
 static int take_argument(Operands *operands, int i, PyObject *argument, const char *letters, int count) {
-    if (*letters == '_') return 1;
     if (*letters == '.') {
         if (PyFloat_Check(argument)) operands->data[i] = &((PyFloatObject *)argument)->ob_fval;
         return PyFloat_Check(argument);

@@ -1,7 +1,5 @@
 """The build step of the extension. It is optional: if it fails, the package installs without it."""
 
-from __future__ import annotations
-
 import numpy as np
 from setuptools.command.build_ext import build_ext
 

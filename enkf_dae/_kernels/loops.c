@@ -127,7 +127,7 @@ LOOP(combine) {
     }
 }
 
-LOOP(steered) {
+LOOP(velocity) {
     double factor = NUMBER(3);
     EACH(j, 'j') {
         const double *v = ROW(0, j), *normal = ROW(2, j);
@@ -136,7 +136,7 @@ LOOP(steered) {
     }
 }
 
-LOOP(rates_of) {
+LOOP(constraint_rates) {
     EACH(j, 'j') EACH(i, 'm') {
         ROW(4, j)[i] = dot(ROW(0, j) + i * SIZE('r'), ROW(1, j), SIZE('r')) + NUMBER(3) * ROW(2, j)[i];
     }
@@ -282,26 +282,26 @@ LOOP(rounding_errors) {
     }
 }
 
-LOOP(combined_residual) {
+LOOP(residual) {
     ptrdiff_t r = SIZE('r');
-    double speed = NUMBER(7), decay = NUMBER(8);
+    double speed = NUMBER(6), decay = NUMBER(7);
     EACH(j, 'j') {
         const double *given = ROW(0, j), *drive = ROW(2, j), *reaction = ROW(4, j);
-        double *out = ALL(9) + j * r, multiplier = *ROW(1, j);
+        double *out = ALL(8) + j * r, multiplier = *ROW(1, j);
         EACH(k, 'r') out[k] = given[k] - (drive[k] - multiplier * reaction[k]) * speed;
-        ALL(9)[j_end * r + j] = dot(ROW(3, j), given, r) + decay * *ROW(5, j);
+        ALL(8)[j_end * r + j] = dot(ROW(3, j), given, r) + decay * *ROW(5, j);
     }
 }
 
 LOOP(border_solution) {
     ptrdiff_t r = SIZE('r');
-    double cj = NUMBER(5), step = 1 / cj;
+    double cj = NUMBER(4), step = 1 / cj;
     EACH(j, 'j') {
         const double *right = ALL(0) + j * r, *reaction = ROW(2, j);
-        double target = ALL(0)[j_end * r + j] / (cj + NUMBER(7));
-        double *out = ALL(8) + j * r, weight = (dot(ROW(1, j), right, r) * step - target) / *ROW(3, j);
+        double target = ALL(0)[j_end * r + j] / (cj + NUMBER(6));
+        double *out = ALL(7) + j * r, weight = (dot(ROW(1, j), right, r) * step - target) / *ROW(3, j);
         EACH(k, 'r') out[k] = right[k] * step - weight * reaction[k];
-        ALL(8)[j_end * r + j] = weight * (cj / NUMBER(6));
+        ALL(7)[j_end * r + j] = weight * (cj / NUMBER(5));
     }
 }
 
@@ -311,8 +311,8 @@ const Loop LOOPS[] = {
     {"mean_outer_product", "jr>rr", mean_outer_product, is_small_product},
     {"along", "jmr,jr>jm", along},
     {"combine", "jm,jmr>jr", combine},
-    {"steered", "jr,j1,j1r,.>jr", steered},
-    {"rates_of", "jmr,jr,jm,.>jm", rates_of},
+    {"velocity", "jr,j1,j1r,.>jr", velocity},
+    {"constraint_rates", "jmr,jr,jm,.>jm", constraint_rates},
     {"gram", "jmr,jnr>jmn", gram},
     {"solve_each", "j11,j1>j1", solve_each},
     {"largest", "*>.", largest},
@@ -332,7 +332,7 @@ const Loop LOOPS[] = {
     {"extent", "jm>m,m,.", extent},
     {"relative_drift", "j11,j1>j", relative_drift},
     {"rounding_errors", "j11,j1,r,.,1,1r,1>j", rounding_errors},
-    {"combined_residual", "jr,j1,jr,j1r,j1r,j1,_,.,.,!>", combined_residual},
-    {"border_solution", "z,j1r,j1r,j11,_,.,.,.,!>", border_solution},
+    {"residual", "jr,j1,jr,j1r,j1r,j1,.,.,!>", residual},
+    {"border_solution", "z,j1r,j1r,j11,.,.,.,!>", border_solution},
     {NULL},
 };

@@ -16,8 +16,7 @@ typedef struct {
  *   .  a number;
  *   *  any contiguous array, taken as one axis n;
  *   z  a state of the DAE with one multiplier for each member, so of length j (r + 1);
- *   !  such a state, which the loop fills, and which is returned if there is no other result;
- *   _  anything, which only the formula needs. */
+ *   !  such a state, which the loop fills, and which is returned if there is no other result. */
 typedef struct {
     const char *name, *signature;
     void (*run)(const Operands *);

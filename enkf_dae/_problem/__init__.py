@@ -1,1 +1,1 @@
-"""What the user states: model, data, noise and constraints, with their checks."""
+"""What the user states, with its checks."""

@@ -1,7 +1,5 @@
 """The inverse problem that a user states."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,19 +9,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._basics import checks
-from .._basics.checks import Array
-from .._space.frame import Frame, typical_spread
-from . import interior
-from .constraint_noise import imprecise_constraint
-from .constraints import Group, unknowns_of
-from .flags import flag_warning
-from .naming import by_names, checked_names
-from .noise import Weights, Whitener
-from .observed import Observed
-from .projection import Unmet
-from .rows import Stack
-from .stated import as_box, as_groups
+from .._basics import Array, Caveat, Code, by_names, checked_names, checks
+from .._constraints.arguments import as_box, as_groups
+from .._constraints.declared import unknowns_of
+from .._constraints.precision import imprecise_constraint
+from .._constraints.rows import row_values
+from .._geometry.projection import interior
+from .._geometry.projection.search import Unmet
+from .._space.frame import typical_spread
+from .data.flags import flag_warning
+from .data.noise import Weights, Whitener
+from .data.observed import Observed
 
 
 class Problem:
@@ -116,13 +112,10 @@ class Problem:
         self.bounds = as_box(bounds, self.names)
         self.constraints, self.inequalities = as_groups(constraint, self.bounds)
         self.inequalities.names = self.names
-        prior_std, prior_cov = (
-            by_names(prior_std, self.names, "prior_std"),
-            by_names(prior_cov, self.names, "prior_cov", 2),
-        )
-        mean = (
-            None if prior_mean is None else checks.vector(by_names(prior_mean, self.names, "prior_mean"), "prior_mean")
-        )
+        prior_mean = by_names(prior_mean, self.names, "prior_mean")
+        prior_std = by_names(prior_std, self.names, "prior_std")
+        prior_cov = by_names(prior_cov, self.names, "prior_cov", 2)
+        mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
         self.dimension = self._common_dimension(mean)
         if mean is None and not (prior_std is None and prior_cov is None):
             raise ValueError("prior_std and prior_cov need prior_mean, a vector with one entry per unknown.")
@@ -220,11 +213,6 @@ class Problem:
         return next(iter(known.values()), None)
 
 
-def row_values(group: Group, u: Array) -> Array:
-    """Return the values (J, rows) at members (J, d) as they are given, even outside the bounds."""
-    return Stack.of(Group.of(group.placed(), None), Frame.scaling(np.ones(u.shape[1])), u[0]).values(u)
-
-
 def violations(problem: Problem, u: Array) -> Array:
     """Return by how much members (J, d) miss each equality, each inequality and then their bounds."""
     outside = u[:, :0] if problem.bounds is None else u - problem.bounds.clip(u)
@@ -248,8 +236,8 @@ def observed_of(problem: Problem) -> Observed:
     return problem._observed
 
 
-def data_warnings(problem: Problem) -> list[str]:
-    return [problem._flag_warning] if problem._flag_warning else []
+def data_caveats(problem: Problem) -> list[Caveat]:
+    return [Caveat(Code.MISSING_VALUE_FLAG, problem._flag_warning)] if problem._flag_warning else []
 
 
 def weights_of(problem: Problem) -> Weights:

@@ -1,1 +1,1 @@
-"""The run layer: the time loop, its stopping rules, its result and its checkpoints."""
+"""What the verbs share: controls, records, budgets, checkpoints, progress and failure."""

@@ -1,10 +1,8 @@
-"""What a checkpoint knows its problem by.
+"""What a saved run knows its problem by.
 
 Arrays are known by their hashes. Functions are known by witnesses: their values at one member of the
 first state and one of the latest, which cost no run of the model to record.
 """
-
-from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
@@ -14,79 +12,112 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._basics.checks import Array
-from .._basics.errors import BadValue
-from .._basics.rounding import EPS
-from .._flow.flow import Flow, Point
-from .._problem.constraints import Nonlinear
-from .._problem.model import Model
-from .._problem.problem import Problem, has_inequalities, row_values
+from .._basics import MEMBER_ROUNDING, Array, BadValue
+from .._constraints.declared import Nonlinear
+from .._constraints.rows import row_values
+from .._problem.model.forward import ExternalModel, Model
+from .._problem.problem import Problem, has_inequalities
+from .._results.solution import Solution
+from .._setup.fit import Fit
 from .._setup.setup import Setup
-from .._space.span import Span
 from .crossing import event_value
-from .solution import Solution
 from .stopping import Event
 
-#: A function's values are kept as this many sums at most, and must come back to this relative accuracy.
-_SUMS, _AGREEMENT = 64, 1e-9
+#: A function's values are kept as this many sums at most, so that a file does not grow with them.
+_SUMS = 64
+#: They must come back to this relative accuracy, which allows for another machine's rounding.
+_AGREEMENT = 1e-9
 #: A sum that cancels to this share of the largest is mostly rounding error.
 _CANCELLED = 1e-3
-#: The same draw and projection differ between machines by this many spreads, and this share of the members.
-_REDRAWN_SPREADS, _REDRAWN_SIZE = 1e-11, 10 * EPS
+#: The same draw and projection differ between machines by this many spreads, beside the members' own rounding.
+_REDRAWN = 1e-11
 #: A constraint is looked at this far off the constraint set, relative to the spread or the member.
 _OFFSET = 1e-3
-#: A random model is run this often, and may miss its witness by this many standard deviations.
-_REPEATS, _SCATTERS = 5, 10.0
+#: A random model is run this often, to see its scatter.
+_REPEATS = 5
+#: It may miss its witness by this many standard deviations, since so few runs tell those poorly.
+_SCATTERS = 10.0
 
 
-def digests(setup: Setup) -> dict[str, Any]:
-    problem, noise, prior = setup.problem, setup.model.noise, setup.model.prior
+class Identity:
+    """That of a run's problem, its start and its events."""
+
+    def __init__(self, setup: Setup, events: Sequence[Event] = ()) -> None:
+        self._setup, self._events, self.digests = setup, events, _digests(setup)
+
+    def recorded(self, first: Fit, last: Fit, t: float, members: Array) -> dict[str, Any]:
+        """Return it as plain data, for a run that has gone from the `first` state to the `last`."""
+        found = self.digests | {"witnesses": [self._witness(first, 0), self._witness(last, -1)]}
+        # An event's function may be the very thing that ended the run.
+        with suppress(Exception):
+            found["events"] = self._event_values(t, members)
+        return found
+
+    def differing_array(self, recorded: dict[str, Any], saved: Solution | None = None) -> str | None:
+        """Name one that is not the same as in the `saved` run."""
+        for name, digest in self.digests.items():
+            if digest != recorded.get(name) and not (name == "ensemble" and saved and self._starts_alike(saved)):
+                return name
+        return None
+
+    def differing_function(self, recorded: dict[str, Any], saved: Solution) -> str | None:
+        """Name one that no longer gives the values that it gave. That runs the model."""
+        for witnessed in recorded["witnesses"]:
+            member = np.array(witnessed["member"])
+            constraint, forward = witnessed.get("constraint"), witnessed.get("forward")
+            if constraint and not agree(_constraint_sums(self._setup, member), constraint):
+                return "constraint"
+            if forward and not _reproduces(self._setup.model, member, forward):
+                return "forward model"
+        if recorded.get("events"):
+            now = self._event_values(saved.t[-1], saved.ensemble[-1])
+            return None if all(map(agree, now, recorded["events"])) else "function of an event"
+        return None
+
+    def _starts_alike(self, saved: Solution) -> bool:
+        """Tell whether the start differs only as the same draw and projection do on another machine."""
+        members = self._setup.start.members
+        if saved.t[0] > 0 or saved.ensemble[0].shape != members.shape:
+            return False
+        allowed = _REDRAWN * self._setup.span.frame.spread + MEMBER_ROUNDING * np.abs(members).max(axis=0)
+        return bool((np.abs(saved.ensemble[0] - members) <= allowed).all())
+
+    def _witness(self, fit: Fit, index: int) -> dict[str, Any]:
+        """Return the values of the user's functions at one member of a state."""
+        setup, values = self._setup, dict[str, Any]()
+        members = setup.span.frame.members(fit.x)
+        if callable(setup.problem.forward):
+            values["forward"] = _output_sums(setup.model, fit.outputs_of(members, [index])[0])
+        if any(isinstance(constraint, Nonlinear) for constraint in _constraints(setup.problem)):
+            # The constraint may be the very thing that ended the run.
+            with suppress(Exception):
+                values["constraint"] = _constraint_sums(setup, members[index])
+        return values | {"member": members[index].tolist() if values else []}
+
+    def _event_values(self, t: float, members: Array) -> list[list[float]]:
+        """Return each event's values at the start and at the latest state."""
+        start = self._setup.start.given
+        return [
+            [event_value(event, 0.0, start.copy()), event_value(event, t, members.copy())] for event in self._events
+        ]
+
+
+def _digests(setup: Setup) -> dict[str, Any]:
+    problem, noise, prior = setup.problem, setup.model.observation_noise, setup.model.prior
     arrays = [(None,) if isinstance(c, Nonlinear) else vars(c).values() for c in _constraints(problem)]
     if has_inequalities(problem):
         box = () if problem.bounds is None else problem.bounds.sized(setup.start.given.shape[1])
         arrays.append((len(problem.constraints), *box))
+    matrix = None if callable(problem.forward) else problem.forward
     return {
         "data": _digest(problem.data),
         "noise": _digest(noise.std, noise.factor),
         "prior": _digest(*([] if prior is None else [prior[0], prior[1].std, prior[1].factor])),
-        "forward model": _digest(None if callable(problem.forward) else problem.forward),
+        **({} if isinstance(setup.model, ExternalModel) else {"forward model": _digest(matrix)}),
         "constraint": _digest(*(array for values in arrays for array in values)),
         "ensemble": _digest(setup.start.given),
         "array of multipliers": _digest(setup.closure.given),
     }
-
-
-def starts_alike(setup: Setup, saved: Solution) -> bool:
-    """Tell whether the start differs only as the same draw and projection do on another machine."""
-    members = setup.start.members
-    if saved.t[0] > 0 or saved.ensemble[0].shape != members.shape:
-        return False
-    allowed = _REDRAWN_SPREADS * setup.span.frame.spread + _REDRAWN_SIZE * np.abs(members).max(axis=0)
-    return bool((np.abs(saved.ensemble[0] - members) <= allowed).all())
-
-
-def witness(flow: Flow, point: Point, index: int) -> dict[str, Any]:
-    """Return the values of the user's functions at one member of a state."""
-    problem, members, values = flow.problem, flow.span.frame.members(point.x), dict[str, Any]()
-    if callable(problem.forward):
-        values["forward"] = _output_sums(flow.model, point.fit.outputs_of(members, [index])[0])
-    if any(isinstance(constraint, Nonlinear) for constraint in _constraints(problem)):
-        # The constraint may be the very thing that ended the run.
-        with suppress(Exception):
-            values["constraint"] = _constraint_sums(problem, flow.span, members[index])
-    return values | {"member": members[index].tolist() if values else []}
-
-
-def contradiction(setup: Setup, witnessed: dict[str, Any]) -> str | None:
-    """Name the user's function that no longer gives what it gave at a witness's member."""
-    member = np.array(witnessed["member"])
-    if "constraint" in witnessed and not agree(
-        _constraint_sums(setup.problem, setup.span, member), witnessed["constraint"]
-    ):
-        return "constraint"
-    if "forward" not in witnessed:
-        return None
-    return None if _reproduces(setup.model, member, witnessed["forward"]) else "forward model"
 
 
 def _reproduces(model: Model, member: Array, expected: list[float]) -> bool:
@@ -104,11 +135,6 @@ def _reproduces(model: Model, member: Array, expected: list[float]) -> bool:
     return model.is_random and bool(
         np.linalg.norm(np.mean(runs, axis=0) - expected) <= _SCATTERS * np.linalg.norm(np.std(runs, axis=0))
     )
-
-
-def event_values(events: Sequence[Event], start: Array, t: float, members: Array) -> list[list[float]]:
-    """Return each event's values at the start and at the latest state."""
-    return [[event_value(event, 0.0, start.copy()), event_value(event, t, members.copy())] for event in events]
 
 
 def _constraints(problem: Problem) -> list[Any]:
@@ -129,12 +155,13 @@ def _digest(*arrays: Any) -> str:
 
 
 def _output_sums(model: Model, output: Array) -> list[float]:
-    return _sums(output / model.noise.std)
+    return _sums(output / model.observation_noise.std)
 
 
-def _constraint_sums(problem: Problem, span: Span, member: Array) -> list[float]:
+def _constraint_sums(setup: Setup, member: Array) -> list[float]:
     """On the constraint set every constraint is zero, so look a little way off it."""
-    offset = _OFFSET * np.maximum(span.frame.spread, np.abs(member)) * np.sin(np.arange(1, len(member) + 1))
+    problem, spread = setup.problem, setup.span.frame.spread
+    offset = _OFFSET * np.maximum(spread, np.abs(member)) * np.sin(np.arange(1, len(member) + 1))
     beside = member + offset if problem.bounds is None else problem.bounds.clip(member + offset)
     values = np.hstack([row_values(group, beside[None])[0] for group in (problem.constraints, problem.inequalities)])
     return _sums(np.nan_to_num(values, posinf=0, neginf=0))

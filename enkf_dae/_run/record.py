@@ -1,26 +1,21 @@
 """Collect the outputs and the history of a run, and make a Solution of them at any moment."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._basics import ROUNDING, Array, Stats, total
 from .._basics.algebra import inner
-from .._basics.checks import Array
-from .._basics.rounding import ROUNDING
-from .._basics.work import Stats, total
-from .._flow.flow import Flow, Point
-from .._flow.safe import Contacts
+from .._constraints.inequalities import InequalityMultipliers
 from .._kernels import kernel
-from .._problem.inequalities import Pushes
-from .._stepping.protocol import Stepper
-from .dense import PathRecorder
-from .parts import History, Prediction
-from .solution import Solution, notes_of, path_of, pushes_of
-from .versions import library_versions
+from .._results.dense import PathRecorder
+from .._results.parts import History, Prediction
+from .._results.solution import Solution, inequality_multipliers_of, path_of
+from .._results.versions import library_versions
+from .._setup.fit import Fit
+from .._setup.setup import ReducedProblem
 
 #: A start that was moved by fewer spreads than this was moved by the rounding of its coordinates alone.
 _UNMOVED = 1e-12
@@ -44,12 +39,15 @@ class Row(NamedTuple):
 
 @dataclass(slots=True)
 class Snapshot:
-    """The members x at a time, with the flow at or near them and the multipliers of all equalities (J, m)."""
+    """The members x at a time, with the fit at or near them and the multipliers of all equalities (J, m).
+
+    A single row stands for members that are all at one point.
+    """
 
     x: Array
-    point: Point
+    fit: Fit
     multipliers: Array
-    pushes: Pushes
+    nu: InequalityMultipliers
     row: Row
     projected: bool = False
 
@@ -65,7 +63,7 @@ class Output(NamedTuple):
     members: Array
     expanded: bool
     multipliers: Array
-    pushes: Pushes
+    nu: InequalityMultipliers
     misfit: float
     constraint_at_mean: Array
 
@@ -80,40 +78,39 @@ def extent(multipliers: Array) -> tuple[Array, Array, float]:
 class Record:
     """What a run has produced so far."""
 
-    def __init__(
-        self, flow: Flow, options: dict[str, Any], stepper: Stepper, started: float, earlier: Stats | None = None
-    ) -> None:
-        self._flow, self._options, self._stepper, self.started = flow, dict(options), stepper, started
-        self._gram = flow.span.frame.basis @ flow.span.frame.basis.T
-        self._earlier, self.contacts = earlier or Stats(), Contacts(flow)
-        given, box = flow.start.given, flow.problem.bounds
-        self._given, self._no_pushes = given if box is None else box.clip(given), Pushes(*np.zeros((2, len(given), 0)))
-        #: Caveats about an earlier part of the run, which still apply.
-        self.lasting: list[str] = []
+    def __init__(self, reduced: ReducedProblem, options: dict[str, Any], started: float, earlier: Stats) -> None:
+        self._reduced, self._frame, self.options = reduced, reduced.span.frame, options
+        self._gram = self._frame.basis @ self._frame.basis.T
+        self.started, self._earlier = started, earlier
+        given, box = reduced.start.given, reduced.problem.bounds
+        self._given = given if box is None else box.clip(given)
+        self._no_inequalities = InequalityMultipliers(*np.zeros((2, len(given), 0)))
         self.outputs: list[Output] = []
         self.rows: list[Row] = []
-        self.path = PathRecorder(flow.span) if options["dense_output"] else None
+        self.path = PathRecorder(reduced.span) if options["dense_output"] else None
 
-    def snapshot(self, t: float, x: Array, point: Point, multipliers: Array | None, drift: float) -> Snapshot:
-        """Describe a state. Without `multipliers`, they are computed from `point`."""
-        rows, (multipliers, pushes, summary) = self._flow.rows, self._multipliers(t, point, multipliers)
-        reported = rows.report(multipliers, point.x)
+    def snapshot(
+        self, t: float, x: Array, fit: Fit, multipliers: Array, drift: float, columns: np.ndarray | None = None
+    ) -> Snapshot:
+        """Describe a state. `multipliers` are those of the feasible set's rows, or of these `columns` among them."""
+        rows, (nu, summary) = self._reduced.rows, self._of_inequalities(multipliers, columns)
+        reported = rows.report(multipliers[:, : rows.count] if summary else multipliers, fit.x)
         row = Row(
             t,
-            point.fit.misfit(),
-            max(inner(self._gram, point.covariance.plain), 0.0),
+            fit.misfit(),
+            max(inner(self._gram, fit.covariance.plain), 0.0),
             drift,
-            rows.every.values(point.covariance.mean[None])[0],
+            rows.every.values(fit.covariance.mean[None])[0],
             *extent(reported),
             *summary,
         )
-        return Snapshot(x, point, reported, pushes, row)
+        return Snapshot(x, fit, reported, nu, row)
 
     def note_tolerances(self, rtol: float, atol: Array | float) -> None:
         """Keep the first and the latest tolerances that the integrator was given."""
         for name, value in (("rtol", rtol), ("atol", np.max(atol))):
-            self._options.setdefault(f"local_{name}", float(value))
-            self._options[f"final_local_{name}"] = float(value)
+            self.options.setdefault(f"local_{name}", float(value))
+            self.options[f"final_local_{name}"] = float(value)
 
     def add_output(self, snapshot: Snapshot) -> None:
         self.outputs.append(self._output(snapshot))
@@ -127,44 +124,46 @@ class Record:
                 saved.ensemble[i],
                 True,
                 saved.multipliers[i],
-                pushes_of(saved, i),
+                inequality_multipliers_of(saved, i),
                 saved.misfit[i],
                 saved.constraint_at_mean[i],
             )
             for i in np.flatnonzero(kept).tolist()
         ]
-        self._earlier, self.lasting = saved.stats, notes_of(saved).lasting
-        self._stepper.memory = dict(notes_of(saved).memory)
-        self._options |= {name: value for name, value in saved.options.items() if "local_" in name}
+        self._earlier = saved.stats
+        self.options |= {name: value for name, value in saved.options.items() if "local_" in name}
         if self.path is not None and (path := path_of(saved)) is not None:
             self.path.resume(path)
 
-    def members(self, snapshot: Snapshot) -> Array:
-        """Return the members (J, d) of a state, as they are reported."""
-        output = self._output(snapshot)
-        return output.members if output.expanded else self._flow.span.frame.members(output.members)
+    def members(self, x: Array) -> Array:
+        """Return all the members (J, d) at coordinates x."""
+        return self._frame.members(self._for_each(x))
+
+    def reported(self, snapshot: Snapshot) -> Array:
+        """Return the members (J, d) of a state, as the solution will have them."""
+        return self._expanded(self._output(snapshot))
 
     def solution(self, last: Snapshot, status: str, message: str, **findings: Any) -> Solution:
         """Return the run up to `last`, which becomes the final row. `findings` are further fields of the solution."""
         outputs = [output for output in self.outputs if output.t < last.t] + [self._output(last)]
         rows = [row for row in self.rows if row.t < last.t] + [last.row]
-        ensemble = np.empty((len(outputs), *self._flow.start.members.shape))
+        ensemble = np.empty((len(outputs), *self._given.shape))
         for members, output in zip(ensemble, outputs, strict=True):
-            members[:] = output.members if output.expanded else self._flow.span.frame.members(output.members)
+            members[:] = self._expanded(output)
         return Solution(
             t=np.array([output.t for output in outputs]),
             ensemble=ensemble,
-            multipliers=np.array([output.multipliers for output in outputs]),
-            **self._push_fields(outputs),
+            multipliers=np.array([self._for_each(output.multipliers) for output in outputs]),
+            **self._inequality_fields(outputs),
             misfit=np.array([output.misfit for output in outputs]),
             constraint_at_mean=np.array([output.constraint_at_mean for output in outputs]),
-            names=self._flow.problem.names,
+            names=self._reduced.problem.names,
             status=status,
             message=message,
             history=History(*map(np.array, zip(*rows, strict=True))),
-            prediction=self._prediction(last.point, ensemble[-1]),
+            prediction=self._prediction(last.fit, ensemble[-1]),
             stats=self.stats(),
-            options=dict(self._options),
+            options=dict(self.options),
             versions=dict(library_versions()),
             _path=None if self.path is None else self.path.until(last.t),
             **findings,
@@ -172,49 +171,53 @@ class Record:
 
     def stats(self) -> Stats:
         """Return the work so far, that of earlier parts included."""
-        now = replace(self._flow.stats, seconds=time.perf_counter() - self.started)
-        if not self._stepper.counts_factorizations:
-            now.factorizations = None
-        return total(now, self._earlier)
+        return total(replace(self._reduced.stats, seconds=time.perf_counter() - self.started), self._earlier)
 
-    def _multipliers(self, t: float, point: Point, given: Array | None) -> tuple[Array, Pushes, tuple[Any, ...]]:
-        """Return those of the active equalities, those of the inequalities, and the latter's entries in a `Row`."""
-        region = self._flow.region
-        if region is None:
-            return point.multipliers() if given is None else given, self._no_pushes, ()
-        count, columns = region.equalities, np.arange(region.count)
-        if given is None:
-            contact = self.contacts.at(t, point)
-            given, columns = contact.multipliers, contact.columns
-        values, rows = given[:, count:], columns[count:] - count
-        pushes, of_bounds = region.walls.pushes(values, rows), values[:, rows >= region.walls.stated.count]
-        summary = pushes.rows.max(axis=0), of_bounds.max(initial=0.0), np.count_nonzero(values > 0) / len(values)
-        return given[:, :count], pushes, summary
+    def _for_each(self, rows: Array) -> Array:
+        return rows if len(rows) == len(self._given) else rows.repeat(len(self._given), axis=0)
 
-    def _push_fields(self, outputs: list[Output]) -> dict[str, Any]:
-        box, size = self._flow.problem.bounds, self._flow.start.members.shape[1]
-        found: dict[str, Any] = {"inequality_multipliers": np.array([output.pushes.rows for output in outputs])}
+    def _expanded(self, output: Output) -> Array:
+        return output.members if output.expanded else self.members(output.members)
+
+    def _of_inequalities(
+        self, multipliers: Array, columns: np.ndarray | None
+    ) -> tuple[InequalityMultipliers, tuple[Any, ...]]:
+        """Return their multipliers, and their entries in a `Row`."""
+        feasible_set = self._reduced.feasible_set
+        if feasible_set is None:
+            return self._no_inequalities, ()
+        count, inequalities = feasible_set.equalities, feasible_set.inequalities
+        values, rows = (
+            multipliers[:, count:],
+            np.arange(inequalities.count) if columns is None else columns[count:] - count,
+        )
+        nu, of_bounds = inequalities.reported(values, rows), values[:, rows >= inequalities.declared.count]
+        return nu, (nu.rows.max(axis=0), of_bounds.max(initial=0.0), np.count_nonzero(values > 0) / len(values))
+
+    def _inequality_fields(self, outputs: list[Output]) -> dict[str, Any]:
+        box, size = self._reduced.problem.bounds, self._reduced.start.members.shape[1]
+        found: dict[str, Any] = {
+            "inequality_multipliers": np.array([self._for_each(output.nu.rows) for output in outputs])
+        }
         if box is not None:
-            found |= {"bound_multipliers": np.array([output.pushes.bounds for output in outputs])}
+            found |= {"bound_multipliers": np.array([self._for_each(output.nu.bounds) for output in outputs])}
             found |= {"_bounds": box.sized(size)}
         return found
 
     def _output(self, snapshot: Snapshot) -> Output:
         row, members = snapshot.row, snapshot.x
         # The start comes back as it was given, unless it had to be moved onto the constraints.
-        as_given = members is self._flow.first.x and self._is_given(members)
+        as_given = members is self._reduced.initial.x and self._is_given(members)
         members = self._given if as_given else members
-        return Output(
-            row.t, members, as_given, snapshot.multipliers, snapshot.pushes, row.misfit, row.constraint_at_mean
-        )
+        return Output(row.t, members, as_given, snapshot.multipliers, snapshot.nu, row.misfit, row.constraint_at_mean)
 
     def _is_given(self, x: Array) -> bool:
-        start = self._flow.start
+        start = self._reduced.start
         moved = np.abs(start.members - start.given).max(axis=0) > ROUNDING * np.abs(start.given).max(axis=0)
-        return not moved.any() and np.abs(x - self._flow.span.x0).max() < _UNMOVED
+        return not moved.any() and np.abs(x - self._reduced.span.x0).max() < _UNMOVED
 
-    def _prediction(self, point: Point, members: Array) -> Prediction:
-        outputs = point.fit.outputs_of(members)
+    def _prediction(self, fit: Fit, members: Array) -> Prediction:
+        outputs = fit.outputs_of(members)
         band = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
-        model = self._flow.model
-        return Prediction(model.problem.data.copy(), *band, model.noise.std.copy(), model.observed.places)
+        model = self._reduced.model
+        return Prediction(model.problem.data.copy(), *band, model.observation_noise.std.copy(), model.observed.places)

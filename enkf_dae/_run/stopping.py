@@ -1,18 +1,15 @@
 """Rules that end a run before its final time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._basics import checks
-from .._basics.checks import Array
+from .._basics import Array, checks
 
 #: Members that move by more than this share of their spread are not at rest in any sense.
-_LARGEST_REST = 0.1
+_LARGEST_TOL = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,10 +42,8 @@ class SteadyState:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", checks.number(self.tol, "SteadyState's tol"))
-        if self.tol > _LARGEST_REST:
-            raise ValueError(
-                f"SteadyState's tol is a share of the spread, at most {_LARGEST_REST:g}, not {self.tol:g}."
-            )
+        if self.tol > _LARGEST_TOL:
+            raise ValueError(f"SteadyState's tol is a share of the spread, at most {_LARGEST_TOL:g}, not {self.tol:g}.")
 
 
 @dataclass(frozen=True)
@@ -102,6 +97,9 @@ class Budget:
                 object.__setattr__(self, name, check(getattr(self, name), f"Budget's {name}"))
 
 
+Rule = Discrepancy | SteadyState | Event | Budget
+
+
 @dataclass(frozen=True, kw_only=True)
 class StepInfo:
     """What a callback sees after each step.
@@ -140,10 +138,10 @@ class Rules:
     seconds: float
 
     @classmethod
-    def of(cls, stop: Any) -> Rules:
+    def of(cls, stop: Any) -> "Rules":
         rules = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
         for rule in rules:
-            if not isinstance(rule, Discrepancy | SteadyState | Event | Budget):
+            if not isinstance(rule, Rule):
                 raise TypeError(
                     f"stop must be a Discrepancy, a SteadyState, an Event, a Budget or a list of them, not {rule!r}. "
                     "Write a rule with its parentheses, as in SteadyState(), "

@@ -1,1 +1,1 @@
-"""From a problem and an ensemble to a flow: the checks, the choice of axes and the consistent start."""
+"""A problem and an initial ensemble, checked and written in the coordinates that a run works in."""

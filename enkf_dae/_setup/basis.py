@@ -1,27 +1,20 @@
 """Choose the span's axes so that a linear model, and often its constraint, costs no matrix product."""
 
-from __future__ import annotations
-
 import numpy as np
 
+from .._basics import EPS, Array
 from .._basics.algebra import triangle
-from .._basics.checks import Array
-from .._basics.rounding import EPS
-from .._flow.data import Factors, LinearData
-from .._problem.constraints import Linear, QuadraticEquality
-from .._problem.model import Model
-from .._problem.problem import Problem
-from .._problem.rows import QuadraticRow
-from .._space.box import fixed_unknowns
-from .._space.frame import Frame, typical_spread
+from .._constraints.declared import QuadraticEquality
+from .._constraints.rows import QuadraticRow
+from .._problem.model.forward import Model
+from .._space.frame import Frame
 from .._space.span import Span
+from .fit import Factors, LinearData
 
 #: Below this rank a matrix product costs too little to give up uncorrelated coordinates for.
 _WORTHWHILE_RANK = 32
 #: The most that the change of axes may stretch one direction against another.
 _LARGEST_STRETCH = 1e4
-#: A search measures each unknown in no less than this share of its size, however narrow the start.
-_LEAST_UNIT = 1e-12
 
 
 def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:
@@ -37,7 +30,7 @@ def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:
     frame = (spherical or span).frame
     rank, raw = frame.rank, model(np.vstack([frame.basis, frame.origin]))
     raw[rank] -= model.problem.data
-    compact = triangle(np.hstack([model.noise(raw), prior_rows(model, frame)]))
+    compact = triangle(np.hstack([model.observation_noise(raw), prior_rows(model, frame)]))
     rotation, gains, right = np.linalg.svd(compact[:rank, :rank])
     # A gain made of rounding errors, times a large residual, would push members along the null space.
     gains[gains <= rank * EPS * gains[0]] = 0.0
@@ -49,24 +42,11 @@ def diagonalize(span: Span, model: Model) -> tuple[Span, LinearData]:
 
     plain = model.prior is None
     factors = Factors(
-        None if plain and model.noise.is_uniform else factor(raw), None if plain else factor(model.noise(raw))
+        None if plain and model.observation_noise.is_uniform else factor(raw),
+        None if plain else factor(model.observation_noise(raw)),
     )
     data = LinearData(model, gains * units, right @ compact[rank, :rank], compact[rank, rank] ** 2, factors)
     return (spherical or span).transformed(rotation / units, (rotation * units).T), data
-
-
-def search_space(problem: Problem, u: Array, span: Span) -> Span:
-    """Return all the directions that the linear equalities leave, if the members could span them; or else `span`."""
-    fixed, planes = (
-        fixed_unknowns(problem.bounds, u.shape[1]),
-        [c for c in problem.constraints if isinstance(c, Linear)],
-    )
-    if len(u) > (~fixed).sum() - sum(len(plane.b) for plane in planes):
-        whole = Span.whole(u, np.maximum(typical_spread(u), _LEAST_UNIT * np.abs(u).max(axis=0)), fixed)
-        if planes:
-            whole = whole.within(np.vstack([whole.frame.pull(plane.A) for plane in planes]))
-        span = whole if 0 < whole.frame.rank < len(u) else span
-    return span.aligned()
 
 
 def prior_rows(model: Model, frame: Frame) -> Array:

@@ -1,1 +1,1 @@
-"""Coordinates: the ensemble's span, its units, and finite differences along its axes."""
+"""Coordinates: the ensemble's span, finite differences along its axes, and the evaluation error that limits them."""

@@ -1,13 +1,11 @@
 """Bounds on the unknowns, and functions that may be run only within them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._basics.checks import Array
+from .._basics import Array
 
 #: The weights of values at 0, -1, ..., -4 in the quartic through them at +1.
 _EXTRAPOLATION = np.array([5.0, -10.0, 10.0, -5.0, 1.0])
@@ -19,7 +17,7 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
-    def sized(self, dimension: int) -> Box:
+    def sized(self, dimension: int) -> "Box":
         return Box(*(np.broadcast_to(side, dimension) for side in self))
 
     def clip(self, u: Array) -> Array:

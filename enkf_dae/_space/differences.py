@@ -1,27 +1,27 @@
 """Central finite differences along the axes of a frame."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
-from .._basics.checks import Array
-from .._basics.errors import BadValue
-from .._basics.rounding import EPS, TINY
+from .._basics import EPS, TINY, Array, BadValue
 from .frame import Frame
 
 #: Maps a stack of whole ensembles (n, J, d) to values (n, J, p).
 Batched = Callable[[Array], Array]
 
-#: Relative steps that balance rounding against truncation, for first and for second derivatives.
-FIRST_STEP, _SECOND_STEP = 5e-4, 2e-4
+#: The relative step that balances rounding against truncation, for first derivatives of fourth order.
+FIRST_STEP = 5e-4
+#: The same for second derivatives of second order.
+_SECOND_STEP = 2e-4
 #: The values that a first derivative costs along each axis.
 STENCIL = 4
 #: A step is too long if the stencil's two second-order estimates differ by this share of the largest slope.
 _ROUGH = 1e-4
-#: Such a step is divided by this, up to this many times, after which rounding would take over.
-_SHORTER, _REFINEMENTS = 8, 6
+#: Such a step is divided by this.
+_SHORTER = 8
+#: After this many divisions, rounding would take over.
+_REFINEMENTS = 6
 #: The weight at which a slope that changes by a tenth within one step counts as such a difference.
 _BEND = 40 * _ROUGH
 #: Noise in the values reaches that difference multiplied by the stencil's weights, with room to spare.
@@ -30,26 +30,26 @@ _NOISE_GAIN = 300
 _BATCH_FLOATS = 2_000_000
 
 
-def slopes(frame: Frame, fun: Batched, u: Array, step: float = FIRST_STEP, noise: Array | float = 0.0) -> Array:
+def slopes(frame: Frame, fun: Batched, u: Array, step: float = FIRST_STEP, error: Array | float = 0.0) -> Array:
     """Return the central differences (J, p, r) of `fun` along every axis, of fourth order.
 
     Second order would cost half as much, but its rounding noise is a hundred times larger, and on
     an ill-conditioned problem that noise stalls the integrator's error control. A step is shortened
-    where the function bends within it, or is not defined at its end. `noise` is the rounding error
-    of a function whose terms cancel.
+    where the function bends within it, or is not defined at its end. `error` is that of the values,
+    from rounding where terms cancel, or infinite if the step has been fitted to an evaluation error.
     """
     (frame, mixing), fun = frame.aligned or (frame, None), _kept_within(frame, fun)
-    result = np.ascontiguousarray(_refined(frame, fun, u, step, noise)[0].transpose(1, 2, 0))
+    result = np.ascontiguousarray(_refined(frame, fun, u, step, error)[0].transpose(1, 2, 0))
     return result if mixing is None else result @ mixing.T
 
 
-def curvatures(frame: Frame, fun: Batched, u: Array, noise: Array | float = 0.0, weights: Array | None = None) -> Array:
+def curvatures(frame: Frame, fun: Batched, u: Array, error: Array | float = 0.0, weights: Array | None = None) -> Array:
     """Return the second differences (J, p, r, r) of `fun`, from r(r + 1) values beyond its slopes'.
 
     With `weights` (J, p), each member's values are summed with them first, and p is one.
     """
     (frame, mixing), fun = frame.aligned or (frame, None), _kept_within(frame, fun)
-    result = _second_differences(frame, fun, u, noise, weights)
+    result = _second_differences(frame, fun, u, error, weights)
     return result if mixing is None else mixing @ result @ mixing.T
 
 
@@ -57,12 +57,12 @@ def _kept_within(frame: Frame, fun: Batched) -> Batched:
     return fun if frame.box is None else frame.box.extend(fun)
 
 
-def _refined(frame: Frame, fun: Batched, u: Array, step: float, noise: Array | float) -> tuple[Array, Array]:
+def _refined(frame: Frame, fun: Batched, u: Array, step: float, error: Array | float) -> tuple[Array, Array]:
     """Return the slopes (r, J, p), and the share (r, J, 1) of the usual step that they needed."""
     h = usual = step * frame.step_share * frame.lengths(u).T[:, :, None]
     for retries_left in range(_REFINEMENTS, -1, -1):
         try:
-            best, gaps = _first_differences(frame, fun, u, h, noise)
+            best, gaps = _first_differences(frame, fun, u, h, error)
             break
         except BadValue:
             if not retries_left:
@@ -82,7 +82,7 @@ def _refined(frame: Frame, fun: Batched, u: Array, step: float, noise: Array | f
     return best, needed / usual
 
 
-def _first_differences(frame: Frame, fun: Batched, u: Array, h: Array, noise: Array | float) -> tuple[Array, Array]:
+def _first_differences(frame: Frame, fun: Batched, u: Array, h: Array, error: Array | float) -> tuple[Array, Array]:
     """Return the slopes (r, J, p) for the steps h, and the relative gap between their two estimates."""
     width = max(1, _BATCH_FLOATS // (STENCIL * u.size))
     parts = []
@@ -93,14 +93,14 @@ def _first_differences(frame: Frame, fun: Batched, u: Array, h: Array, noise: Ar
         near, far = np.split(ahead - behind, 2)
         # The odd part's estimates can agree by chance at a long step, but the even part is then large.
         gap = np.maximum(3 * np.abs(2 * near - far), _BEND * np.abs(np.subtract(*np.split(ahead + behind, 2))))
-        gap = np.maximum(gap - _NOISE_GAIN * (noise + EPS * np.abs(ahead[: len(near)])), 0.0)
+        gap = np.maximum(gap - _NOISE_GAIN * (error + EPS * np.abs(ahead[: len(near)])), 0.0)
         parts.append(np.stack([8 * near - far, gap]) / (12 * h[which]))
     result, gaps = np.concatenate(parts, axis=1)
     return result, gaps / np.fmax.reduce(np.abs(result), axis=(0, 1), initial=TINY)
 
 
-def _second_differences(frame: Frame, fun: Batched, u: Array, noise: Array | float, weights: Array | None) -> Array:
-    h = _SECOND_STEP * frame.lengths(u, least=1.0).T[:, :, None] * _refined(frame, fun, u, FIRST_STEP, noise)[1]
+def _second_differences(frame: Frame, fun: Batched, u: Array, error: Array | float, weights: Array | None) -> Array:
+    h = _SECOND_STEP * frame.lengths(u, least=1.0).T[:, :, None] * _refined(frame, fun, u, FIRST_STEP, error)[1]
     moves = h * frame.axes(slice(None))[:, None]
     summed = fun if weights is None else lambda stack: np.vecdot(fun(stack), weights)[:, :, None]
     twice_centre = 2 * summed(u[None])

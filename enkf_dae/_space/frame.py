@@ -1,7 +1,5 @@
 """Affine coordinates for the unknowns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,17 +8,18 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._basics import EPS, Array
 from .._basics.algebra import times_columns
-from .._basics.checks import Array
-from .._basics.rounding import EPS
 from .box import Box
 
 #: A smaller spread, relative to an unknown's size, is the rounding error of a constant.
 _CONSTANT = 16 * EPS
 #: A function is taken to bend over no fewer spreads than this, even where the unknown is near zero.
 _LEAST_LENGTH = 0.2
-#: Beyond about 18 spreads from zero, that length grows only like this factor times this power of the distance.
-_FAR_FACTOR, _FAR_POWER = 10, 0.2
+#: Far from zero, that length grows only like this power of the distance.
+_FAR_POWER = 0.2
+#: With this factor, far means beyond about 18 spreads.
+_FAR_FACTOR = 10
 #: It is at most this many times the room between an unknown's bounds, so that every stencil fits in that.
 _ROOMS = 10
 
@@ -48,7 +47,7 @@ class Frame:
     box: Box | None = None
 
     @classmethod
-    def scaling(cls, spread: Array) -> Frame:
+    def scaling(cls, spread: Array) -> "Frame":
         """Return the frame that only divides each unknown by `spread`."""
         return cls(np.zeros_like(spread), spread, spread)
 
@@ -66,7 +65,7 @@ class Frame:
         u += self.origin
         return u if self.box is None else self.box.clip(u)
 
-    def within(self, box: Box | None) -> Frame:
+    def within(self, box: Box | None) -> "Frame":
         """Return the frame with these bounds."""
         return self if box is self.box else replace(self, box=box)
 
@@ -108,7 +107,7 @@ class Frame:
         return np.where(bends > 0, bends, 1.0) ** -0.5
 
     @cached_property
-    def aligned(self) -> tuple[Frame, Array] | None:
+    def aligned(self) -> "tuple[Frame, Array] | None":
         """Return the same space with axes that each move as few unknowns as it can, and M with basis = M @ axes.
 
         Along a mixed axis, the error of a sensitive unknown's derivative would drown that of a gentle one.

@@ -1,23 +1,17 @@
 """Coordinates in the affine span of the initial ensemble, which the members never leave."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from .._basics.algebra import upper_factor
-from .._basics.checks import Array
-from .._basics.memory import require_memory
-from .._basics.rounding import EPS, SINGLE_PRECISION
+from .._basics import EPS, MEMBER_ROUNDING, SINGLE_PRECISION, Array, require_memory
+from .._basics.algebra import unit_rows, upper_factor
 from .frame import Frame, typical_spread
 
-#: The relative rounding error of a member that was drawn and projected.
-_MEMBER_NOISE = 30 * EPS
 #: A direction must be this many times wider than the move onto the constraints, which could have made it.
-_MOVE_NOISE = 4
+_MOVE_MARGIN = 4
 #: An unknown whose spread is a smaller share of its size does not set the noise level of the others.
 _NEARLY_CONSTANT = 1e-4
 
@@ -35,30 +29,30 @@ class Span:
     is_whole: bool = False
 
     @classmethod
-    def of(cls, u: Array, given: Array) -> Span:
+    def of(cls, u: Array, given: Array) -> "Span":
         """Find the principal axes of the members u, which are `given` moved onto the constraints."""
         origin = u[0] + (u - u[0]).mean(axis=0)
         deviations = u - origin
         spread, size = typical_spread(u), np.abs(u).max(axis=0)
         # Each unknown carries noise from rounding, and from the move onto the constraints. One that is nearly
         # constant gets a unit above its spread, just large enough that its noise is no worse than the others'.
-        own = _MEMBER_NOISE * size + _MOVE_NOISE * np.sqrt(np.mean((u - given) ** 2, axis=0))
+        own = MEMBER_ROUNDING * size + _MOVE_MARGIN * np.sqrt(np.mean((u - given) ** 2, axis=0))
         level = (own / np.maximum(spread, _NEARLY_CONSTANT * size)).max()
         units = np.maximum(spread, own / max(level, EPS)) * np.sqrt(len(u))
-        noise = _MEMBER_NOISE * np.sqrt(len(u)) * np.linalg.norm(size / units)
-        noise += _MOVE_NOISE * np.linalg.norm((u - given) / units)
+        rounding = MEMBER_ROUNDING * np.sqrt(len(u)) * np.linalg.norm(size / units)
+        rounding += _MOVE_MARGIN * np.linalg.norm((u - given) / units)
         scaled = deviations / units
         if u.shape[1] > len(u):
             scaled = upper_factor(scaled.T).T
         vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
-        rank = min(int((values > noise).sum()), len(u) - 1)
+        rank = min(int((values > rounding).sum()), len(u) - 1)
         if not rank:
             return cls._point(u)
         x0 = np.sqrt(len(u)) * vectors[:, :rank]
         return cls(Frame(origin, (x0.T / len(u)) @ deviations, spread), x0)
 
     @classmethod
-    def whole(cls, u: Array, units: Array, fixed: np.ndarray) -> Span:
+    def whole(cls, u: Array, units: Array, fixed: np.ndarray) -> "Span":
         """Return the space of the unknowns that are not `fixed`, each in the larger of its spread and `units`."""
         require_memory(8.0 * len(units) ** 2, "Inflation in the whole space", "Leave inflation_std out.")
         origin, units = u[0] + (u - u[0]).mean(axis=0), np.maximum(u.std(axis=0), units)
@@ -66,21 +60,20 @@ class Span:
             Frame(origin, np.diag(units)[~fixed], units), ((u - origin) / units)[:, ~fixed].copy(), is_whole=True
         )
 
-    def aligned(self) -> Span:
+    def aligned(self) -> "Span":
         """Return the same span in axes that each move as few unknowns as they can, by one spread."""
         if self.frame.aligned is None:
             return self
         frame, mixing = self.frame.aligned
         return Span(frame, self.x0 @ mixing, self.is_whole)
 
-    def within(self, normals: Array) -> Span:
+    def within(self, normals: Array) -> "Span":
         """Return the part of a whole space that is orthogonal to these normals (m, r)."""
-        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-        axes = linalg.null_space(normals / np.where(lengths > 0, lengths, 1.0))
+        axes = linalg.null_space(unit_rows(normals))
         return self.transformed(axes, axes.T)
 
     @classmethod
-    def _point(cls, u: Array) -> Span:
+    def _point(cls, u: Array) -> "Span":
         """Return a line through members that are identical, which serves to hold them where they are."""
         spread = typical_spread(u)
         return cls(Frame(u[0], spread[None], spread), np.zeros((len(u), 1)))
@@ -90,11 +83,11 @@ class Span:
         """Whether each unknown can move."""
         return np.asarray(np.abs(self.frame.basis).max(axis=0) > SINGLE_PRECISION * self.frame.spread)
 
-    def transformed(self, forward: Array, inverse: Array) -> Span:
+    def transformed(self, forward: Array, inverse: Array) -> "Span":
         """Return the same span in the coordinates ``x @ forward``."""
         return Span(replace(self.frame, basis=inverse @ self.frame.basis), self.x0 @ forward, self.is_whole)
 
-    def completed(self) -> Span:
+    def completed(self) -> "Span":
         """Add the axes outside the span, along which the members do not differ yet."""
         frame = self.frame
         require_memory(4.0 * len(frame.origin) ** 2, "A perturbation that leaves the span", "Use fewer unknowns.")

@@ -4,13 +4,13 @@ An integrator sees an initial value problem and its tolerances, and hands back e
 Outputs, stopping rules, projection, checkpoints and counting are done for it.
 """
 
-from ._assimulo import Assimulo
-from ._assimulo_ida import AssimuloIDA
+from ._assimulo.ida import AssimuloIDA
+from ._assimulo.radau5 import Radau5
+from ._assimulo.solvers import Assimulo
 from ._base import Integrator, StepFailure
 from ._cvode import CVODE
 from ._equations import DAE
 from ._ida import IDA
-from ._radau5 import Radau5
 from ._scipy import DOP853, SciPy
 
 __all__ = ["CVODE", "DAE", "DOP853", "IDA", "Assimulo", "AssimuloIDA", "Integrator", "Radau5", "SciPy", "StepFailure"]

@@ -1,21 +1,20 @@
 """Run a library so that it ends in silence, and never goes on from a value that is not finite."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._basics.checks import Array
-from .._basics.rounding import CLEAR, EPS
+from .._basics import CLEAR, EPS, Array
 from ._base import StepFailure, UnusableStep
 from ._equations import Equation, Interpolant
 from ._shield import Shield
 
-#: A retry starts with the last step divided by this. After this many in a row, no step is left.
-_SHORTER, _MOST_RETRIES = 4, 40
+#: A retry starts with the last step divided by this.
+_SHORTER = 4
+#: After this many in a row, no step is left.
+_MOST_RETRIES = 40
 #: A step below this share of t ends the run, a little before the Fortran codes would give up aloud.
 _SHORTEST = CLEAR * EPS
 

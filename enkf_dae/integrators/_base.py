@@ -1,7 +1,5 @@
 """The options that methods share, and what the time loop needs to know of each."""
 
-from __future__ import annotations
-
 import json
 import re
 from abc import ABC, abstractmethod
@@ -12,13 +10,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._basics import checks
-from .._basics.formulations import ALL_FORMULATIONS
+from .._basics.run_checks import ALL_FORMULATIONS
 from ._equations import DAE
 
 #: The highest order at which backward differentiation formulas are of practical use.
 BDF_ORDER = 5
-#: The most unknowns that a dense method handles in seconds: with real factorisations, and with complex ones too.
-DENSE_LIMIT, COMPLEX_DENSE_LIMIT = 4000, 2000
+#: The most unknowns that a dense method handles in seconds.
+DENSE_LIMIT = 4000
+#: The same for one that factors complex matrices too.
+COMPLEX_DENSE_LIMIT = 2000
 
 M = TypeVar("M", bound="Method")
 
@@ -52,7 +52,7 @@ class Traits:
     high_order : bool
         Whether its drift is in proportion to the tolerance, and dies out when that is lowered.
     implicit : bool
-        Whether its steps grow with t on a stiff flow, so that a crawl is a fault.
+        Whether its steps grow with t on a stiff flow, so that a stall is a fault.
     multistep : bool
         Whether it never evaluates at a step's end, so that its last Newton iterate should stand in for that.
     size_limit : int or None

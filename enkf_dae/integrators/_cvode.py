@@ -1,10 +1,8 @@
 """SUNDIALS CVODE, through scikit-sundae, with GMRES."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
-from .._basics.checks import Array
+from .._basics import Array
 from ._base import Adaptive, Traits
 from ._equations import ODE
 from ._sundae import KRYLOV_DIMENSION, require_sundae, take_steps

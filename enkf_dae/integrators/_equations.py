@@ -1,11 +1,9 @@
 """The initial value problems that an integrator is given."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from .._basics.checks import Array
+from .._basics import Array
 
 Interpolant = Callable[[float], Array]
 

@@ -1,11 +1,9 @@
 """SUNDIALS IDA, through scikit-sundae, with GMRES."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from .._basics.checks import Array
+from .._basics import Array
 from ._base import BDFIntegrator, Traits
 from ._equations import DAE, PreconditionedDAE
 from ._sundae import KRYLOV_DIMENSION, require_sundae, take_steps

@@ -1,13 +1,11 @@
 """Drop the failure reports that the SUNDIALS wrappers print. The run reports its failure itself."""
 
-from __future__ import annotations
-
 import re
 import sys
 from contextlib import redirect_stdout
 from typing import Any
 
-from .._basics.overlap import SharedContext
+from .._basics.machine.overlap import SharedContext
 
 _REPORT = re.compile(r"\n\[\w+, Error: -?\d+\] |\[(CVode|IDA) (Warning|Error)\] ")
 

@@ -1,7 +1,5 @@
 """Any subclass of SciPy's OdeSolver, on the flow with the multipliers eliminated."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import warnings
@@ -14,10 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._basics import checks
-from .._basics.checks import Array
-from .._basics.overlap import SharedContext
-from .._basics.rounding import ROUNDING
+from .._basics import ROUNDING, Array, checks
+from .._basics.machine.overlap import SharedContext
 from .._basics.run_checks import SCIPY_RTOL
 from ._attempts import Attempts, or_nan
 from ._base import COMPLEX_DENSE_LIMIT, DENSE_LIMIT, Adaptive, StepFailure, Traits, take_shared_options
@@ -139,7 +135,7 @@ class SciPy(_Adapter):
 
 
 class _Run:
-    """One leg of a solver. Only the explicit Runge-Kutta methods can be trusted to step back from NaN."""
+    """One segment of a solver. Only the explicit Runge-Kutta methods can be trusted to step back from NaN."""
 
     def __init__(self, ode: ODE, kind: type, options: dict[str, Any]) -> None:
         known = _known_base(kind)

@@ -1,13 +1,10 @@
 """SciPy's dense output, which no error test covers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from .._basics.checks import Array
-from .._basics.rounding import SINGLE_PRECISION
+from .._basics import SINGLE_PRECISION, Array
 from ._base import StepFailure
 from ._equations import ODE, Interpolant
 

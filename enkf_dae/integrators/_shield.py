@@ -1,7 +1,5 @@
 """Keep exceptions away from a compiled library, which would print, swallow or replace them."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Callable
@@ -26,7 +24,7 @@ class Shield:
         self.error: BaseException | None = None
         self._open, self._handlers = False, dict[int, Any]()
 
-    def __enter__(self) -> Shield:
+    def __enter__(self) -> "Shield":
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
                 if callable(handler := signal.getsignal(number)):

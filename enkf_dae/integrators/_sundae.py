@@ -1,11 +1,9 @@
 """What scikit-sundae's two solvers share."""
 
-from __future__ import annotations
-
 from importlib.util import find_spec
 from typing import Any
 
-from .._basics.checks import Array
+from .._basics import Array
 from ._base import StepFailure
 from ._equations import Equation
 from ._quiet import without_reports

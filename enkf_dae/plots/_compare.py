@@ -1,7 +1,5 @@
 """Figures of a work-precision comparison."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,13 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from .._basics import checks
-from .._basics.user_text import for_figure
+from .._basics import checks, for_figure
 from ..studies._compare.reference import ERRORS, is_unresolved
 from ..studies._compare.work_precision import COSTS, DRIFTS
 from ..studies._shared.table import Report, Table
-from ._canvas import canvas
-from ._style import note, require_report
+from ._style import canvas, note, require_report
 
 _MARKERS = "osD^vP*X<>h"
 _DASHES = ("-", "--", "-.", ":")

@@ -1,15 +1,12 @@
 """The figure of the convergence study."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..studies._shared.table import Report
-from ._canvas import canvas
-from ._style import note, require_report, with_exponent
+from ._style import canvas, note, require_report, with_exponent
 
 _SCHEMES = {"imex": ("IMEX", "o-"), "filter": ("filter", "s-"), "imex_adaptive": ("IMEX, adaptive step", "^-")}
 

@@ -1,19 +1,16 @@
 """Figures of the index studies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._basics.rounding import CLEAR
+from .._basics import CLEAR
 from ..studies._index.formulations import SCALINGS
 from ..studies._index.spectrum import RESOLVED
 from ..studies._shared.table import Report
-from ._canvas import canvas
-from ._style import STYLES, note, require_report, with_exponent
+from ._style import STYLES, canvas, note, require_report, with_exponent
 
 _FIGURES = {
     "smallest_eigenvalue": "Smallest eigenvalue of $S_j$",

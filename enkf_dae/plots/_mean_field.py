@@ -1,15 +1,12 @@
 """Figures of the mean-field studies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..studies._shared.table import Report
-from ._canvas import canvas
-from ._style import note, require_report
+from ._style import canvas, note, require_report
 from ._time_series import curve, multiplier_band, time_axis
 
 

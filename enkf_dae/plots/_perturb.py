@@ -1,7 +1,5 @@
 """Figures of the perturbation studies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from ..studies._shared.table import Report, Table
-from ._canvas import canvas
-from ._style import STYLES, note, require_report, with_exponent
+from ._style import STYLES, canvas, note, require_report, with_exponent
 
 _COLOURS = {"holds": "C2", "vacuous": "0.6", "violated": "C3", "unresolved": "C1"}
 _SYMBOLS = {"delta1": "δ₁", "delta2": "δ₂"}

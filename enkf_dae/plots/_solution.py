@@ -1,7 +1,5 @@
 """Figures of one run: where it ended, and how it got there."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,12 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .._basics import checks
-from .._basics.checks import Array
-from .._basics.user_text import for_figure
-from .._run.parts import Prediction
-from .._run.solution import Solution, bounds_of, has_pushes
-from ._canvas import canvas
+from .._basics import Array, checks, for_figure
+from .._results.parts import Prediction
+from .._results.solution import Solution, bounds_of, has_inequality_multipliers
+from ._style import canvas
 from ._time_series import curve, multiplier_band, time_axis
 
 #: Up to this many entries without a grid are separate quantities, not samples of a curve.
@@ -121,9 +117,9 @@ def history(solution: Solution, *, truth: ArrayLike | None = None, ax: Any = Non
     ax : six matplotlib axes, optional
         Or nine, for a run with both equalities and inequalities.
     """
-    rows, walls = solution.history, has_pushes(solution)
-    equalities = rows.multiplier_max.size > 0 or not walls
-    figure, axes = canvas(ax, 1 + equalities + walls, 3)
+    rows, inequalities = solution.history, has_inequality_multipliers(solution)
+    equalities = rows.multiplier_max.size > 0 or not inequalities
+    figure, axes = canvas(ax, 1 + equalities + inequalities, 3)
     if truth is None:
         curve(axes[0], rows.t, rows.drift, "Drift before projection")
     else:
@@ -137,7 +133,7 @@ def history(solution: Solution, *, truth: ArrayLike | None = None, ax: Any = Non
         curve(axes[3], rows.t, np.abs(rows.constraint_at_mean).max(axis=1, initial=0.0), "|Constraint at the mean|")
         multiplier_band(axes[4], rows.t, rows.multiplier_min, rows.multiplier_max)
         curve(axes[5], rows.t, rows.multiplier_spread, "Spread of the multipliers")
-    if walls:
+    if inequalities:
         axes[-3].plot(rows.t, rows.active_inequalities, drawstyle="steps-pre")
         axes[-3].set(title="Active inequalities, mean over members", ylim=(0, None))
         curve(axes[-2], rows.t, rows.bound_multiplier_max, "Largest multiplier of a bound")

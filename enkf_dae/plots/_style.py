@@ -1,10 +1,11 @@
-"""What the figures of the studies share."""
-
-from __future__ import annotations
+"""What the figures share: their axes, styles and notes."""
 
 from typing import Any
 
+import numpy as np
+from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..studies._shared.table import Report
 
@@ -31,3 +32,16 @@ def note(ax: Axes, text: str) -> None:
     """Say why a panel is empty."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, color="0.4")
     ax.set(xticks=[], yticks=[])
+
+
+def canvas(ax: Any, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """Return the caller's axes as a flat list with their figure, or a new grid if `ax` is None."""
+    if ax is None:
+        size = (4.2 * columns, 3.3 * rows) if rows * columns > 1 else (6.4, 4.4)
+        ax = pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(ax))
+    if len(axes) != rows * columns:
+        raise ValueError(f"ax must hold {rows * columns} axes for this plot, not {len(axes)}.")
+    for panel in axes:
+        panel.grid(alpha=0.25)
+    return axes[0].figure, axes

@@ -1,12 +1,12 @@
 """Panels that show a quantity against time."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._basics.checks import Array
+from .._basics import Array
+from ._style import note
 
+#: The number of distinct colours.
 _MOST_CURVES = 10
 
 
@@ -15,14 +15,14 @@ def curve(ax: Axes, t: Array, values: Array, title: str) -> None:
     if (values > 0).any():
         ax.semilogy(t, np.where(values > 0, values, np.nan), marker="." if len(t) < 30 else None)
     else:
-        _nothing(ax)
+        note(ax, "zero throughout")
 
 
 def multiplier_band(ax: Axes, t: Array, low: Array, high: Array) -> None:
     ax.set_title("Multipliers, least to greatest")
     acting = np.flatnonzero(np.nan_to_num(np.abs(low) + np.abs(high)).any(axis=0))
     if not len(acting):
-        _nothing(ax)
+        note(ax, "zero throughout")
         return
     sizes = np.maximum(np.abs(low), np.abs(high))[:, acting]
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(np.nanmin(sizes), 1e-6 * np.nanmax(sizes)))))
@@ -31,11 +31,6 @@ def multiplier_band(ax: Axes, t: Array, low: Array, high: Array) -> None:
         ax.plot(t, low[:, row], t, high[:, row], color=f"C{colour}", linewidth=0.8)
     if len(acting) > 1:
         ax.legend(fontsize="small")
-
-
-def _nothing(ax: Axes) -> None:
-    ax.text(0.5, 0.5, "zero throughout", ha="center", va="center", transform=ax.transAxes, color="0.4")
-    ax.set_yticks([])
 
 
 def time_axis(ax: Axes, t: Array) -> None:

@@ -5,73 +5,36 @@
 methods.
 """
 
-from __future__ import annotations
-
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from .._basics.checks import Array
-from .._basics.memory import require_memory
-from .._basics.normals import Normals
+from .._basics import Array, require_memory
+from .._basics.calls import require_finite
+from .._basics.polyhedra.normals import Normals
+from .._constraints.inequalities import Inequalities, InequalityMultipliers
+from .._constraints.rows import Stack
 from .._flow.clock import Clock
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Perturbation
-from .._flow.safe import Contacts
-from .._flow.safe_system import system_of
-from .._newton.algebra_of import jacobian_of
-from .._newton.jacobian import Derivatives
-from .._problem.calls import require_finite
-from .._problem.closure import closure_of
-from .._problem.inequalities import Inequalities, Pushes
+from .._flow.inequalities import Contacts
+from .._flow.inequality_system import system_of
+from .._flow.newton.algebra_of import jacobian_of
+from .._flow.newton.jacobian import Derivatives
+from .._flow.setup import FlowSetup, make_flow
+from .._geometry.closure import closure_of
 from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem, violations
-from .._problem.rows import Stack
-from .._problem.start import checked_start
+from .._results.solution import has_inequality_multipliers, inequality_multipliers_of, notes_of
 from .._run.launch import quietly
-from .._run.perturbed import PerturbedRun, run_perturbed
-from .._run.solution import has_pushes, pushes_of
-from .._run.solve import Rule
-from .._setup.setup import Setup, make_flow
+from .._run.stopping import Rule
+from .._setup.start import checked_start
+from .._solve.perturbed import PerturbedRun, run_perturbed
+from .._solve.stepping.imex import scaled
+from .._solve.stepping.registry import METHODS, as_method, stepper_for, takes_dae
 from .._space.differences import FIRST_STEP
 from .._space.frame import Frame, typical_spread
-from .._stepping.registry import METHODS, as_method, stepper_for, takes_dae
 from ..integrators._base import Integrator, Method, options_of, with_options
-
-__all__ = [
-    "Clock",
-    "Contacts",
-    "Flow",
-    "Integrator",
-    "Method",
-    "Perturbation",
-    "PerturbedRun",
-    "Point",
-    "Pushes",
-    "Rule",
-    "as_method",
-    "checked_start",
-    "closure_of",
-    "constraint_slopes",
-    "has_error_control",
-    "has_inequalities",
-    "has_pushes",
-    "inequality_slopes",
-    "label",
-    "linearize",
-    "make_flow",
-    "options_of",
-    "pushes_of",
-    "quietly",
-    "refusal",
-    "require_equalities",
-    "require_problem",
-    "run_perturbed",
-    "takes_dae",
-    "typical_spread",
-    "violations",
-    "with_options",
-]
 
 
 def linearize(flow: Flow, t: float, x: Array, multipliers: Array | None = None, stabilized: bool = True) -> Array:
@@ -99,8 +62,9 @@ def constraint_slopes(problem: Problem, members: Array, units: Array) -> tuple[S
 def inequality_slopes(problem: Problem, members: Array, units: Array) -> tuple[Inequalities, Array, Normals]:
     """Return the inequalities and bounds, with their values and their normals in `units`."""
     with np.errstate(all="ignore"):
-        walls, x = Inequalities(problem.inequalities, Frame.scaling(units), members[0]), members / units
-        return walls, walls.values(x), Normals(walls.curved.evaluate(x)[1], walls.flat.normals)
+        inequalities, x = Inequalities(problem.inequalities, Frame.scaling(units), members[0]), members / units
+        normals = Normals(inequalities.curved.evaluate(x)[1], inequalities.flat.normals)
+        return inequalities, inequalities.values(x), normals
 
 
 def label(method: Method) -> str:
@@ -119,7 +83,7 @@ def has_error_control(method: Method) -> bool:
 
 def refusal(method: Method, problem: Problem, ensemble: Any, inflation: float) -> tuple[str, str] | None:
     """Return a status and a reason if the method cannot start. Errors in the problem are not caught."""
-    setup = Setup(problem, ensemble, inflation=inflation)
+    setup = FlowSetup(problem, ensemble, inflation=inflation)
     try:
         stepper_for(method).check(setup)
     except (ImportError, ValueError) as error:

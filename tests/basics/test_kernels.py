@@ -27,8 +27,6 @@ def arguments_of(name, rng, members=None):
     sizes["*"] = sizes["n"]
 
     def draw(letters):
-        if letters == "_":
-            return lambda values: values
         return rng.uniform(0.5, 2) if letters == "." else rng.uniform(0.5, 2, [sizes[letter] for letter in letters])
 
     return [draw(letters) for letters in compiled.signatures()[name].split(">")[0].split(",")]

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from enkf_dae._basics import memory
-from enkf_dae._basics.replacing import replacing
+from enkf_dae._basics.machine import memory
+from enkf_dae._basics.machine.replacing import replacing
 
 UNDER_ULIMIT = """
 import resource, numpy as np, psutil, enkf_dae as ek

@@ -24,7 +24,7 @@ from enkf_dae._cli.cases import case_options
 from enkf_dae._cli.command import Command
 from enkf_dae._cli.main import main
 from enkf_dae._cli.output import Folder
-from enkf_dae._files.problem_file import read_problem
+from enkf_dae._files.problems.problem_file import read_problem
 
 OUT = Path("enkf-dae-run")
 PROBLEM = """\

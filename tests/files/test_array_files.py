@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from enkf_dae._files.arrays import read_array
+from enkf_dae._files.arrays.array_file import read_array
 
 TABLE = np.array([[1.5, -2.0], [0.001, 40.0]])
 BANNER = "%%MatrixMarket matrix "

@@ -14,9 +14,9 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import enkf_dae as ek
-from enkf_dae._files import tables
-from enkf_dae._files.arrays import read_array
-from enkf_dae._files.problem_file import read_problem
+from enkf_dae._files.arrays.array_file import read_array
+from enkf_dae._files.problems.problem_file import read_problem
+from enkf_dae._files.tables import text_table as tables
 
 X, Y = [1.0, 2.0, 3.0, 4.0], [3.1, 4.9, 7.2, 8.8]
 ROWS = "".join(f"S{i},{x},{y}\n" for i, (x, y) in enumerate(zip(X, Y, strict=True)))

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, sparse
 
 import enkf_dae as ek
-from enkf_dae._files.problem_file import read_problem
-from enkf_dae._files.python_code import CodeError
+from enkf_dae._files.problems.problem_file import read_problem
+from enkf_dae._files.problems.python_code import CodeError
 from enkf_dae._problem.problem import weights_of
 
 MATRIX = np.array([[1.0, 0.5, 0.0], [0.0, 2.0, 0.25]])
@@ -165,7 +165,7 @@ def test_vectors_may_be_columns_of_a_table(read, tmp_path):
         noise_std='{ file = "y.csv", columns = 3, decimal = "," }',
     )
     assert content.problem.data.tolist() == [1.5, 2.5]
-    assert weights_of(content.problem).noise.std.tolist() == [0.1, 0.2]
+    assert weights_of(content.problem).observation_noise.std.tolist() == [0.1, 0.2]
     assert_allclose(content.ensemble @ [1, 2, 3], 1)
 
 

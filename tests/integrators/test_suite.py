@@ -13,8 +13,8 @@ from reference import for_quadratic, relative_error
 from scipy import integrate
 
 import enkf_dae as ek
-from enkf_dae._basics import memory
-from enkf_dae._stepping.registry import METHODS
+from enkf_dae._basics.machine import memory
+from enkf_dae._solve.stepping.registry import METHODS
 
 CIRCLE = ek.problems.circle(members=4)
 EXPLICIT, KRYLOV = ("dop853", "rk45"), ("ida", "cvode")

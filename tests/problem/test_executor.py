@@ -14,8 +14,8 @@ import enkf_dae as ek
 from enkf_dae._cli.cases import case_options
 from enkf_dae._cli.main import main
 from enkf_dae._cli.workers import local_cluster, open_executor
-from enkf_dae._files.problem_file import read_problem
-from enkf_dae._files.python_code import CodeError
+from enkf_dae._files.problems.problem_file import read_problem
+from enkf_dae._files.problems.python_code import CodeError
 
 # Every call leaves a line in a log, so the count and the processes are known from outside.
 MODEL = """\

@@ -1,7 +1,5 @@
 """The order at which the paper's two discrete schemes approach the continuous flow."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -12,13 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import IMEX, Problem, Solution, iterate, solve
-from ..._basics import checks
-from ..._basics.checks import Array
-from ..._basics.rounding import EPS
+from ..._basics import EPS, Array, checks
 from ..._basics.run_checks import LARGEST_RTOL, TOLERANCE_STEP
 from .._core import Method, as_method, has_error_control, has_inequalities, make_flow
-from .._shared.refinement import levels
-from .._shared.sweep import sweep
+from .._shared.sweep import levels, sweep
 from .._shared.table import Report, Table
 from .reference import every_multiplier
 

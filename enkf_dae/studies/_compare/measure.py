@@ -1,7 +1,5 @@
 """Measure the errors and the costs of one run of a comparison."""
 
-from __future__ import annotations
-
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -10,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ... import Solution
-from .._core import has_pushes
+from ..._basics import Code
+from .._core import has_inequality_multipliers, notes_of
 from .._shared.sweep import sweep
 from .reference import Reference, Task
 from .trials import Trial
@@ -67,6 +66,7 @@ def _first_runs(task: Task, reference: Reference, trial: Trial) -> Measurement:
             steps=_steps(end),
         )
     drift = end.history.drift if _is_constrained(end) else np.array([np.nan])
+    about_optimum = {text for code, text in notes_of(path).caveats if code == Code.NOT_CONVERGED}
     run = {
         "status": end.status,
         "t_reached": end.t[-1],
@@ -75,7 +75,7 @@ def _first_runs(task: Task, reference: Reference, trial: Trial) -> Measurement:
         "drift_path": drift.max(),
         **asdict(end.stats),
         **_tolerances(end),
-        "warnings": " ".join(text for text in path.warnings if "not converged" not in text) or None,
+        "warnings": " ".join(text for text in path.warnings if text not in about_optimum) or None,
         "repeats": 1,
     }
     errors = zip(reference.t, *reference.errors(path), strict=True)
@@ -83,7 +83,7 @@ def _first_runs(task: Task, reference: Reference, trial: Trial) -> Measurement:
 
 
 def _is_constrained(solution: Solution) -> bool:
-    return solution.multipliers.size > 0 or has_pushes(solution)
+    return solution.multipliers.size > 0 or has_inequality_multipliers(solution)
 
 
 def _tolerances(solution: Solution) -> Row:

@@ -1,12 +1,10 @@
 """The observed order of a method, where its runs support one."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from ..._basics.checks import Array
+from ..._basics import Array
 from .._shared.table import Table
 from .reference import is_unresolved
 

@@ -1,7 +1,5 @@
 """The reference that a comparison measures errors against, and the estimate of its own error."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,11 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ... import DOP853, IDA, IMEX, AssimuloIDA, Budget, IntegrationError, Problem, Radau5, Solution, solve
-from ..._basics import checks
-from ..._basics.checks import Array
-from ..._basics.formulations import COMPLEMENTARITY
-from ..._basics.rounding import EPS
-from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP, checked_rtol
+from ..._basics import EPS, Array, checks
+from ..._basics.run_checks import COMPLEMENTARITY, LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP, checked_rtol
 from .._core import (
     Clock,
     Flow,
@@ -21,10 +16,10 @@ from .._core import (
     as_method,
     has_error_control,
     has_inequalities,
+    inequality_multipliers_of,
     label,
     make_flow,
     options_of,
-    pushes_of,
     quietly,
     refusal,
 )
@@ -41,8 +36,10 @@ _STIFF = 3e4
 _SMALL = 100
 #: Two builds of one integrator make much the same errors.
 _TWINS = ({"ida", "assimulo-ida"}, {"cvode", "assimulo-cvode"}, {"radau5", "radau5ode"}, {"lsoda", "lsodar"})
-#: By default the reference is this much tighter than the tightest run, and no looser than this.
-_TIGHTER, _LOOSEST = 1e3, 1e-10
+#: By default the reference is this much tighter than the tightest run, so that its error does not show.
+_TIGHTER = 1e3
+#: It is no looser than this, since a run may be far better than its tolerance.
+_LOOSEST = 1e-10
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ class Task:
     max_seconds: float | None
 
     @classmethod
-    def checked(cls, problem: Problem, ensemble: Any, t_final: Any, inflation: Any, seconds: Any, name: str) -> Task:
+    def checked(cls, problem: Problem, ensemble: Any, t_final: Any, inflation: Any, seconds: Any, name: str) -> "Task":
         t_final, inflation = checks.number(t_final, "t_final"), checks.number(inflation, "inflation", allow_zero=True)
         return cls(problem, ensemble, t_final, inflation, None if seconds is None else checks.number(seconds, name))
 
@@ -89,7 +86,9 @@ def every_multiplier(result: Result) -> Array:
     """Return those of the equalities, and for a run then those of the inequalities and of the bounds."""
     if not isinstance(result, Solution):
         return result.multipliers
-    return np.array([np.hstack([own, *pushes_of(result, i)]) for i, own in enumerate(result.multipliers)])
+    return np.array(
+        [np.hstack([own, *inequality_multipliers_of(result, i)]) for i, own in enumerate(result.multipliers)]
+    )
 
 
 @dataclass(frozen=True)
@@ -189,7 +188,7 @@ def _related(first: Method, second: Method) -> bool:
 def _candidates(flow: Flow, stiff: bool) -> list[Method]:
     """Return the methods to try in turn. Two forms of one integrator meet only if nothing else is practical."""
     dense: list[Method] = [Radau5()] if flow.span.x0.size <= _SMALL else []
-    twin = IDA(formulation="ggl" if flow.region is None else COMPLEMENTARITY)
+    twin = IDA(formulation="ggl" if flow.feasible_set is None else COMPLEMENTARITY)
     if stiff:
         return [IDA(), *dense, twin, AssimuloIDA(), DOP853(), DOP853(log_time=False)]
     return [DOP853(), IDA(), *dense, DOP853(log_time=False), twin]

@@ -1,7 +1,5 @@
 """Score a result that was computed elsewhere."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem
-from ..._basics import checks
-from ..._basics.checks import Array
+from ..._basics import Array, checks
 from .._core import Method, checked_start, violations
 from .._shared.table import Report, Table, plain
 from .reference import Task, make_reference, reference_tolerance, unresolved

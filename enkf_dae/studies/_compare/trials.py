@@ -1,18 +1,15 @@
 """The runs that a comparison makes: each method at each tolerance or step size."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ... import IDA, IMEX
 from ..._basics import checks
-from ..._basics.formulations import FORMULATIONS, INEQUALITY_FORMS
-from ..._basics.run_checks import checked_rtol
-from .._core import Method, as_method, label
+from ..._basics.run_checks import FORMULATIONS, INEQUALITY_FORMS, checked_rtol
+from .._core import Method, as_method, label, scaled
 
 RTOLS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 STEP_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64)
@@ -48,7 +45,7 @@ def plan(methods: Any, rtols: Any, step_factors: Any, inequalities: bool) -> lis
     trials: list[Trial] = []
     for name, method in named.items():
         if isinstance(method, IMEX):
-            trials += [Trial(name, _scaled(method, factor), step_factor=factor) for factor in factors]
+            trials += [Trial(name, scaled(method, factor), step_factor=factor) for factor in factors]
         else:
             trials += [Trial(name, method, rtol=rtol) for rtol in tolerances]
     return trials
@@ -77,8 +74,3 @@ def _levels(values: Any, name: str, default: tuple[float, ...]) -> list[float]:
     if len(np.unique(levels)) < len(levels):
         raise ValueError(f"{name} holds a value more than once. To time a run again, use repeats.")
     return sorted(map(float, levels), reverse=True)
-
-
-def _scaled(method: IMEX, factor: float) -> IMEX:
-    option = "step_fraction" if method.dt is None else "dt"
-    return replace(method, **{option: factor * getattr(method, option)})

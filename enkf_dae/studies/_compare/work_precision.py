@@ -1,7 +1,5 @@
 """Work-precision comparisons of the integrators."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields

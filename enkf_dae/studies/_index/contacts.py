@@ -1,23 +1,20 @@
 """Which inequalities act on each member, and whether strict complementarity holds."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ... import Problem, Solution
-from ..._basics.checks import Array
-from ..._basics.normals import Normals
-from .._core import Contacts, Pushes, inequality_slopes, make_flow, pushes_of
+from ..._basics import INDEPENDENT, Array
+from ..._basics.algebra import unit_rows
+from ..._basics.polyhedra.normals import Normals
+from .._core import Contacts, InequalityMultipliers, inequality_multipliers_of, inequality_slopes, make_flow
 from .._shared.table import Table
 from .states import States
 
 #: A row is weakly active if neither its gap nor its push exceeds this many initial spreads, which a run resolves.
 _WEAK = 1e-6
-#: Unit normals with a smaller singular value repeat each other, to the accuracy of differences.
-_INDEPENDENT = 1e-8
 #: A direction that the data leave free is taken to resist by this share of the stiffest.
 _SOFTEST = 1e-10
 
@@ -38,10 +35,12 @@ class Boundary:
 
     def rows(self, index: int, t: float | None, members: Array, held: Array) -> Iterator[dict[str, Any]]:
         """Describe each member. `held` (J, m, d) are the normals, in `units`, of the equalities with a multiplier."""
-        walls, values, normals = inequality_slopes(self._problem, members, self._units)
-        multipliers = walls.multipliers(pushes_of(self._run, index) if self._run else self._own_pushes())
+        inequalities, values, normals = inequality_slopes(self._problem, members, self._units)
+        multipliers = inequalities.multipliers(
+            inequality_multipliers_of(self._run, index) if self._run else self._own_multipliers()
+        )
         margins = np.maximum(-values, multipliers * self._give(normals, t or 0.0)) / normals.lengths()
-        weak, names = margins <= _WEAK, np.array([walls.describe(row) for row in range(walls.count)])
+        weak, names = margins <= _WEAK, np.array([inequalities.describe(row) for row in range(inequalities.count)])
         for j, active in enumerate((multipliers > 0) & ~weak):
             touching = normals.of([j]).dense()[0, active | weak[j]]
             yield {
@@ -55,11 +54,11 @@ class Boundary:
                 "weakly_active": "; ".join(names[weak[j]]) or None,
             }
 
-    def _own_pushes(self) -> Pushes:
-        region, contact = self._flow.region, Contacts(self._flow).at(0.0, self._flow.first)
-        assert region is not None
-        count = region.equalities
-        return region.walls.pushes(contact.multipliers[:, count:], contact.columns[count:] - count)
+    def _own_multipliers(self) -> InequalityMultipliers:
+        feasible_set, contact = self._flow.feasible_set, Contacts(self._flow).at(0.0, self._flow.first)
+        assert feasible_set is not None
+        count = feasible_set.equalities
+        return feasible_set.inequalities.reported(contact.multipliers[:, count:], contact.columns[count:] - count)
 
     def _give(self, normals: Normals, t: float) -> Array:
         """Return how far each row would fail, for a unit multiplier, if it were left out for the length of the run."""
@@ -67,10 +66,8 @@ class Boundary:
         return np.square(normals.times(self._axes.T / np.sqrt(resistance)).lengths())
 
     def _independent(self, rows: Array) -> bool:
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        rows = rows / np.where(lengths > 0, lengths, 1.0)
-        within = rows if self._span is None else rows @ self._span
-        return not len(rows) or bool(np.linalg.matrix_rank(within, tol=_INDEPENDENT) == len(rows))
+        within = unit_rows(rows) if self._span is None else unit_rows(rows) @ self._span
+        return not len(rows) or bool(np.linalg.matrix_rank(within, tol=INDEPENDENT) == len(rows))
 
 
 def overall(members: Table) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """Whether each ``S_j = N_j C N_jᵀ`` is invertible, at one state or along a run."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem, Solution
-from ..._basics.checks import Array
-from ..._basics.rounding import CLEAR, EPS
+from ..._basics import CLEAR, EPS, Array, listed
+from ..._basics.algebra import unit_rows
 from .._core import closure_of, has_inequalities
 from .._shared.table import Report, Table
 from .contacts import Boundary, overall, verdict
@@ -21,7 +19,6 @@ from .states import examined
 _NARROW = 1e6
 #: An eigenvalue that has fallen by this factor is worth a word, even while it is regular.
 _COLLAPSING = 100
-_MOST_NAMED = 4
 _ROLES = {
     REDUNDANT: "Redundant, so without a multiplier of its own",
     BY_ITSELF: "Holds by itself on the ensemble's span, so needs no multiplier",
@@ -135,9 +132,8 @@ def _measure(factor: Factor, active: np.ndarray, gathered: Callable[[Array], Arr
         values = singular_values(gathered(factor.across[:, active]))
         least, most = values[:, -1] ** 2, values[:, 0] ** 2
         clear = gathered(factor.clear(active))
-        lengths = np.linalg.norm(clear, axis=2, keepdims=True)
         margin = singular_values(clear)[:, -1]
-        independence = singular_values(clear / np.where(lengths > 0, lengths, 1.0))[:, -1] ** 2
+        independence = singular_values(unit_rows(clear))[:, -1] ** 2
     with np.errstate(all="ignore"):
         condition = np.where(margin > CLEAR, most / least, np.nan)
     names = ("rank", "smallest_eigenvalue", "largest_eigenvalue", "condition", "margin", "independence")
@@ -187,7 +183,5 @@ def _describe_states(times: Table) -> Iterator[str]:
 
 def _describe_roles(constraints: Table) -> Iterator[str]:
     for role, words in _ROLES.items():
-        names = list(constraints.where(role=role)["constraint"])
-        if names:
-            rest = f" and {len(names) - _MOST_NAMED} more rows" if len(names) > _MOST_NAMED else ""
-            yield f"{words}: {', '.join(names[:_MOST_NAMED])}{rest}."
+        if names := list(constraints.where(role=role)["constraint"]):
+            yield f"{words}: {listed(names)}."

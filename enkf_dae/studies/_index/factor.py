@@ -1,15 +1,11 @@
 """The factor ``N_j Eᵀ`` of each ``S_j`` at any state, feasible or not, and the part that each row plays."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from ... import Problem
-from ..._basics.checks import Array
-from ..._basics.errors import BadValue
-from ..._basics.rounding import CLEAR, EPS
+from ..._basics import CLEAR, EPS, Array, BadValue
 from .._core import constraint_slopes, typical_spread
 
 #: A collapsed ensemble has too little spread to set difference steps by, so this share of its size does.

@@ -1,7 +1,5 @@
 """The differentiation index of each formulation, and the conditioning of its implicit step."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -12,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ... import EnsembleDAE, Problem
-from ..._basics.checks import Array
+from ..._basics import Array
 from .._core import checked_start, has_inequalities, make_flow, require_problem
 from .._shared.linearized import (
     FIT_POINTS,

@@ -1,19 +1,18 @@
 """The rank test: how often the algebraic equations of ``E z' + A z = q`` must be differentiated."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
 
-from ..._basics.checks import Array
-from ..._basics.rounding import EPS
+from ..._basics import EPS, Array
 
 #: A singular value is zero up to its rounding error, is not from this many times that, and is in doubt between.
 _CLEAR = 100.0
-#: Each sweep halves the logarithm of an imbalance, so this many suffice; they end early within this of one.
-_SWEEPS, _BALANCED = 30, 1e-2
+#: Each sweep halves the logarithm of an imbalance, so this many suffice.
+_SWEEPS = 30
+#: They end early within this of one, which no longer affects a rank.
+_BALANCED = 1e-2
 #: The rounding error of a singular value of a balanced matrix, for each square root of its size.
 _NOISE = 10 * EPS
 #: A shift that picks one of the scalings that give the same matrices, and is too small to bias it.

@@ -1,16 +1,12 @@
 """The eigenvalues of the linearised flow, and its stiffness."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem, Solution
-from ..._basics.checks import Array
-from ..._basics.errors import BadValue
-from ..._basics.rounding import SINGLE_PRECISION
+from ..._basics import SINGLE_PRECISION, Array, BadValue
 from .._core import Flow, linearize, make_flow
 from .._shared.linearized import require_dense
 from .._shared.table import Report, Table

@@ -1,13 +1,10 @@
 """The states that a study examines: one ensemble, or those that a run saved."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 from ... import Problem, Solution
-from ..._basics import checks
-from ..._basics.checks import Array
-from .._core import has_inequalities, has_pushes, require_problem
+from ..._basics import Array, checks
+from .._core import has_inequalities, has_inequality_multipliers, require_problem
 
 
 class States(NamedTuple):
@@ -27,7 +24,7 @@ def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> Stat
     if isinstance(state, Solution):
         times, options = state.t.tolist(), state.options
         ensembles = [checks.members(u, "The solution's ensemble", problem.dimension) for u in state.ensemble]
-        if has_pushes(state) != has_inequalities(problem):
+        if has_inequality_multipliers(state) != has_inequalities(problem):
             raise ValueError("Only one of problem and the run has inequalities. Pass the Problem that was solved.")
     else:
         times, options, ensembles = [None], {}, [checks.members(state, "state", problem.dimension)]

@@ -1,7 +1,5 @@
 """The paper's kinetic equation, solved along its characteristics."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -9,13 +7,14 @@ from concurrent.futures import Executor
 from numpy.typing import ArrayLike
 
 from ... import Problem, StepInfo, solve
-from ..._basics.checks import Array
+from ..._basics import Array
 from .._core import Method, Rule, require_equalities
 from .._shared.table import Report, Table
 
-#: A spread that has grown by the first factor, and rises like a power of t above the second, is about to
-#: become infinite. Exponential growth would overflow long before. Integrators crawl beyond this point.
-_GROWTH, _STEEPNESS = 100.0, 1e6
+#: A spread that has grown by this factor may be about to become infinite.
+_GROWTH = 100.0
+#: It is, if it rises faster than this power of t. Exponential growth would have overflowed, and integrators stall.
+_STEEPNESS = 1e6
 
 
 def kinetic_equation(

@@ -1,7 +1,5 @@
 """The large-ensemble limit, and how fast smaller ensembles approach it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -11,13 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem, Solution, solve
-from ..._basics import checks
-from ..._basics.checks import Array
+from ..._basics import Array, checks
 from .._core import Method, checked_start
-from .._shared.refinement import levels
-from .._shared.sweep import sweep
-from .._shared.table import Table
-from .report import MomentReport
+from .._shared.sweep import levels, sweep
+from .._shared.table import MomentReport, Table
 
 _MOMENTS = ("mean", "covariance")
 

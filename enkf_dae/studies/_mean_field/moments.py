@@ -1,7 +1,5 @@
 """The closed equations for the mean and the covariance under a shared multiplier."""
 
-from __future__ import annotations
-
 from typing import Any, cast
 
 import numpy as np
@@ -9,15 +7,13 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ... import NonlinearEquality, Problem
-from ..._basics import checks
+from ..._basics import Array, checks, require_memory
 from ..._basics.algebra import upper_factor
-from ..._basics.checks import Array
-from ..._basics.memory import require_memory
 from ..._basics.run_checks import SCIPY_RTOL, checked_rtol, output_times
 from .._core import Clock, Flow, make_flow, require_equalities
-from .._shared.table import Table
-from .report import MomentReport
+from .._shared.table import MomentReport, Table
 
+#: Enough for a smooth curve in log time.
 _DEFAULT_TIMES = 41
 #: The local tolerance is this much tighter than rtol, which the few unknowns make cheap.
 _TIGHTER = 100

@@ -1,34 +1,33 @@
 """The paper's Gronwall bound, with its constants estimated along the run, beside the measured error."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ... import IntegrationError, Problem, Solution, solve
-from ..._basics import checks
-from ..._basics.checks import Array
-from ..._basics.rounding import EPS
-from ..._basics.run_checks import GRID_NOISE, SMALLEST_RTOL, TOLERANCE_STEP
+from ..._basics import MEMBER_ROUNDING, Array, checks
+from ..._basics.run_checks import GRID_ROUNDING, SMALLEST_RTOL, TOLERANCE_STEP
 from .._core import Flow, Integrator, linearize, make_flow, with_options
 from .._shared.linearized import exponent, require_dense
 from .._shared.table import Report, Table
 from .solve import Delta, Perturbed, active_multipliers, dae_method, points
 
-#: The times at which the constants are estimated, and the samples of δ between two output times.
-_ESTIMATES, _SAMPLES = 12, 64
+#: The constants are estimated at this many times, each of which costs a dense Jacobian.
+_ESTIMATES = 12
+#: The samples of δ between two output times, which find its peaks.
+_SAMPLES = 64
 #: A measured error is uncertain by this many times its change when the tolerance is tightened tenfold.
 _SAFETY = 3.0
-#: The rounding error of a saved state, relative to its norm.
-_ROUNDING = 30 * EPS
 #: The first time, as a share of that in which the bound's exponential grows by e.
 _EARLIEST = 1e-2
-#: The study's own times: even ones for the flow, and geometric ones before them for the exponential.
-_EVEN, _GEOMETRIC = 100, 40
+#: The study's own times: this many even ones follow the flow.
+_EVEN = 100
+#: This many geometric ones before them follow the exponential.
+_GEOMETRIC = 40
 #: Times count as early within this share of the run and of τ, before the flow itself has changed much.
 _START = 0.1
 #: An error is fitted only if its uncertainty is below this share, which keeps a decade's slope within 0.01.
@@ -45,6 +44,7 @@ _PARTS = ("verdict", "error", "bound")
 
 #: The unperturbed run and the perturbed one.
 Pair = tuple[Solution, Solution]
+Runner = Callable[[Perturbed, Array, float], Solution]
 Columns = dict[str, Any]
 Rows = NDArray[np.intp]
 
@@ -122,14 +122,40 @@ def gronwall_bound(
     The equation ``A + δ₂ = 0`` of "index2" and "ggl" does not determine λ, so the paper's L₂ does not exist
     for them, and that of ``N f + δ₂ = 0`` stands in.
     """
-    if delta1 is None and delta2 is None and start is None:
-        raise ValueError("There is no perturbation to bound; give delta1, delta2 or start.")
     system = Perturbed(problem, ensemble, dae_method(method, formulation), inflation, delta1, delta2, start)
-    t_final, rtol = checks.number(t_final, "t_final"), checks.number(rtol, "rtol")
-    if rtol < TOLERANCE_STEP * SMALLEST_RTOL:
-        raise ValueError(f"rtol must be at least {TOLERANCE_STEP * SMALLEST_RTOL:g}, to leave room for a tighter run.")
-    grid = _grid(system, t_final, t_eval)
-    study, everywhere = _begin(system, grid, rtol)
+    return GronwallBounds([system], t_final, t_eval, rtol).report(0)
+
+
+class GronwallBounds:
+    """The study of several perturbed systems of one problem, which share their unperturbed runs."""
+
+    def __init__(self, systems: list[Perturbed], t_final: float, t_eval: Any, rtol: float) -> None:
+        if any(system.delta1 is None and system.delta2 is None and system.start is None for system in systems):
+            raise ValueError("There is no perturbation to bound; give delta1, delta2 or start.")
+        self._systems, self._t_eval = systems, t_eval
+        self._t_final, self._rtol = checks.number(t_final, "t_final"), checks.number(rtol, "rtol")
+        if self._rtol < (least := TOLERANCE_STEP * SMALLEST_RTOL):
+            raise ValueError(f"rtol must be at least {least:g}, to leave room for a tighter run.")
+        self._shared: dict[float, Solution] = {}
+
+    @cached_property
+    def _grids(self) -> "list[_Grid]":
+        return [_grid(system, self._t_final, self._t_eval) for system in self._systems]
+
+    def report(self, index: int) -> Report:
+        return _report(self._systems[index], self._grids[index], self._rtol, self._unperturbed)
+
+    def _unperturbed(self, system: Perturbed, times: Array, rtol: float) -> Solution:
+        if rtol not in self._shared:
+            every = np.unique(np.concatenate([grid.every() for grid in self._grids]))
+            self._shared[rtol] = _unperturbed(system, every, rtol)
+        run = self._shared[rtol]
+        rows = np.isin(run.t, times)
+        return replace(run, t=times, ensemble=run.ensemble[rows], multipliers=run.multipliers[rows])
+
+
+def _report(system: Perturbed, grid: "_Grid", rtol: float, unperturbed: Runner) -> Report:
+    study, everywhere = _begin(system, grid, rtol, unperturbed)
     columns, own = (_at(everywhere, times) for times in (grid.shown, grid.own))
     table = Table(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     quantities = ("state", "multiplier") if study.constrained else ("state",)
@@ -161,7 +187,7 @@ class _Grid:
 
     def every(self) -> Array:
         """Return them all, without those that differ by rounding alone from one that is kept."""
-        repeated = np.isclose(self.shown[_nearest(self.shown, self.own)], self.own, GRID_NOISE, 0.0)
+        repeated = np.isclose(self.shown[_nearest(self.shown, self.own)], self.own, GRID_ROUNDING, 0.0)
         return np.union1d(self.shown, self.own[~repeated])
 
 
@@ -177,7 +203,9 @@ class _Study:
     constants: Array
 
     def measure(self, times: Array) -> Columns:
-        rough, fine = (_runs(self.system, times, rtol)[0] for rtol in (self.rtol, self.rtol / TOLERANCE_STEP))
+        rough, fine = (
+            _runs(self.system, times, rtol, _unperturbed)[0] for rtol in (self.rtol, self.rtol / TOLERANCE_STEP)
+        )
         return self.compare(rough, fine)
 
     def compare(self, rough: Pair, fine: Pair) -> Columns:
@@ -188,7 +216,7 @@ class _Study:
 
 def _grid(system: Perturbed, t_final: float, t_eval: Any) -> _Grid:
     asked = None if t_eval is None else checks.vector(t_eval, "t_eval")
-    if asked is not None and (asked.min() < 0 or asked.max() > t_final * (1 + GRID_NOISE)):
+    if asked is not None and (asked.min() < 0 or asked.max() > t_final * (1 + GRID_ROUNDING)):
         raise ValueError(f"t_eval must lie between 0 and t_final = {t_final:g}.")
     with np.errstate(all="ignore"):
         flow = make_flow(system.problem, system.ensemble, inflation=system.inflation)
@@ -199,7 +227,7 @@ def _grid(system: Perturbed, t_final: float, t_eval: Any) -> _Grid:
     own = np.union1d(geometric, np.linspace(0.0, t_final, _EVEN + 1))
     clock = np.log1p(own / flow.tau)
     knots = own[np.unique(np.searchsorted(clock, np.linspace(0.0, clock[-1], _ESTIMATES)))]
-    shown = own if asked is None else np.union1d(asked[asked < t_final * (1 - GRID_NOISE)], [0.0, t_final])
+    shown = own if asked is None else np.union1d(asked[asked < t_final * (1 - GRID_ROUNDING)], [0.0, t_final])
     return _Grid(shown, own, knots, _START * min(t_final, flow.tau))
 
 
@@ -213,28 +241,31 @@ def _at(columns: Columns, times: Array) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
-def _begin(system: Perturbed, grid: _Grid, rtol: float) -> tuple[_Study, Columns]:
+def _begin(system: Perturbed, grid: _Grid, rtol: float, unperturbed: Runner) -> tuple[_Study, Columns]:
     """Make the runs over the whole interval, and return the constants and the comparison that they give."""
     times = grid.every()
-    (rough, _), (fine, flow) = _runs(system, times, rtol), _runs(system, times, rtol / TOLERANCE_STEP)
+    (rough, _), (fine, flow) = (_runs(system, times, each, unperturbed) for each in (rtol, rtol / TOLERANCE_STEP))
     with np.errstate(all="ignore"):
         constants = _running_constants(system, flow, fine, _nearest(times, grid.knots))
     study = _Study(system, rtol, bool(flow.rows.count), grid.knots, constants)
     return study, study.compare(rough, fine)
 
 
-def _runs(system: Perturbed, times: Array, rtol: float) -> tuple[Pair, Flow]:
+def _runs(system: Perturbed, times: Array, rtol: float, unperturbed: Runner) -> tuple[Pair, Flow]:
     """Return the unperturbed and the perturbed run, and the flow of the second."""
     run = system.solve(times[-1], times, rtol)
     perturbed, flow = run.solution, run.flow
     if not perturbed.success:
         raise IntegrationError(perturbed)
     require_dense(flow.first.x.size + flow.first.values.size, "The Gronwall study, outside the span,")
+    return (unperturbed(system, times, rtol), perturbed), flow
+
+
+def _unperturbed(system: Perturbed, times: Array, rtol: float) -> Solution:
     method = with_options(system.method, formulation="index1", project=True)
-    plain = solve(
+    return solve(
         system.problem, system.ensemble, times[-1], method=method, rtol=rtol, t_eval=times, inflation=system.inflation
     )
-    return (plain, perturbed), flow
 
 
 def _compare(system: Perturbed, first: Array, second: Array, rough: Pair, fine: Pair) -> Columns:
@@ -270,7 +301,7 @@ def _norms(values: Array) -> Array:
 def _gap(rough: Pair, fine: Pair, name: str) -> tuple[Array, Array]:
     """Return the norms (n, J + 1) of the error in an attribute of the runs, and its uncertainty (n,)."""
     coarse, error = (getattr(perturbed, name) - getattr(plain, name) for plain, perturbed in (rough, fine))
-    rounding = _ROUNDING * _norms(getattr(fine[0], name))[:, -1]
+    rounding = MEMBER_ROUNDING * _norms(getattr(fine[0], name))[:, -1]
     return _norms(error), np.maximum.accumulate(_SAFETY * _norms(error - coarse)[:, -1] + rounding)
 
 

@@ -1,7 +1,5 @@
 """Measure the perturbation index from how errors grow with a perturbation's amplitude and frequency."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -10,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem, Solution, solve
-from ..._basics import checks
-from ..._basics.checks import Array
+from ..._basics import Array, checks
 from ..._basics.run_checks import SMALLEST_RTOL, TOLERANCE_STEP
 from .._core import Integrator, make_flow, require_equalities, with_options
 from .._shared.linearized import FIT_POINTS, checked_formulations, checked_grid, exponent
@@ -20,7 +17,10 @@ from .._shared.table import Report, Table
 from .probe import QUANTITIES, SAMPLES_PER_PERIOD, WHOLE, Bench, Probe, Scales
 from .solve import dae_method
 
-PERIODS, AMPLITUDES = (4, 8, 16, 32), (1e-4, 1e-3, 1e-2)
+#: The default sweep: enough periods in a run to be fast beside the flow, over a range that shows a power law.
+PERIODS = (4, 8, 16, 32)
+#: Above the integrator's error, and small enough for a linear response.
+AMPLITUDES = (1e-4, 1e-3, 1e-2)
 #: Each period costs dozens of steps, so more would reach the step limit.
 _MOST_PERIODS = 2000
 #: An error is measured when it is this many times that of an unperturbed run.

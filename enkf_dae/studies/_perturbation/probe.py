@@ -1,16 +1,14 @@
 """One run of a perturbation sweep: a sine on one equation, and the errors that it causes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import Problem, Solution
+from ..._basics import Array
 from ..._basics.algebra import smallest_eigenvalues
-from ..._basics.checks import Array
-from ..._basics.formulations import POSITION_FORMS
+from ..._basics.run_checks import POSITION_FORMS
 from .._core import Flow, Integrator, with_options
 from .._shared.linearized import bending
 from .solve import Perturbed, points
@@ -61,7 +59,7 @@ class Scales:
     rate: float
 
     @classmethod
-    def of(cls, flow: Flow, solution: Solution) -> Scales:
+    def of(cls, flow: Flow, solution: Solution) -> "Scales":
         across = np.zeros(flow.rows.every.count)
         first, last = points(flow, solution, [0, -1])
         rate = last.fit.rate()

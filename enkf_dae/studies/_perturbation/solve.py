@@ -1,7 +1,5 @@
 """Solve the perturbed system once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import IntegrationError, Problem, Solution
-from ..._basics import checks
+from ..._basics import Array, checks
 from ..._basics.algebra import along, combine, gram, solve_each
-from ..._basics.checks import Array
-from ..._basics.formulations import POSITION_FORMS
-from ..._basics.run_checks import TOLERANCE_STEP
+from ..._basics.run_checks import POSITION_FORMS, TOLERANCE_STEP
 from .._core import (
     Flow,
     Integrator,
@@ -128,11 +124,11 @@ class Perturbed:
         checks.function(self.delta1, "delta1")
         checks.function(self.delta2, "delta2")
 
-    def integrate(self, t_final: float, t_eval: Any, rtol: float) -> PerturbedRun:
+    def integrate(self, t_final: float, t_eval: Any, rtol: float, keeps_algebra: bool = True) -> PerturbedRun:
         """Return the run as the integrator made it."""
         start = None if self.start is None else checks.members(self.start, "start", None)
         system = self.problem, self.ensemble, self.method, Perturbation(self.delta1, self.delta2, start), self.inflation
-        return run_perturbed(*system, t_final, t_eval=t_eval, rtol=rtol)
+        return run_perturbed(*system, t_final, keeps_algebra, t_eval=t_eval, rtol=rtol)
 
     def solve(self, t_final: float, t_eval: Any, rtol: float) -> PerturbedRun:
         """Return the run, checked for drift, with the multipliers that the equations demand at its members."""
@@ -157,7 +153,8 @@ class Perturbed:
             return run.drifts(-np.array([run.forcing.shift(t) for t in times]))
         # A is an integral of the perturbation here, so only another run can tell what it should be.
         looser = rtol <= _CHECKED_LOOSER
-        other = self.integrate(times[-1], times, rtol * (TOLERANCE_STEP if looser else 1 / TOLERANCE_STEP)).solution
+        other_rtol = rtol * (TOLERANCE_STEP if looser else 1 / TOLERANCE_STEP)
+        other = self.integrate(times[-1], times, other_rtol, keeps_algebra=False).solution
         if not other.success:
             return np.where(times > other.t[-1], np.inf, 0.0)
         targets = np.array([flow.rows.values(x) for x in flow.span.coordinates(other.ensemble)])

@@ -1,22 +1,21 @@
 """What the index and perturbation studies share: their options, size limit and fitted exponents."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from ..._basics import checks
-from ..._basics.checks import Array
-from ..._basics.formulations import FORMULATIONS
+from ..._basics import Array, checks
+from ..._basics.run_checks import FORMULATIONS
 from .._core import Point
 
 #: The most unknowns for which a few dozen dense singular value decompositions take about a minute.
 LARGEST = 1500
 #: Slopes between neighbouring points that differ by more than this do not make a power law.
 _BEND = 0.2
-#: A power law is fitted to this many points at least, over this range.
-FIT_POINTS, _LEAST_RANGE = 3, 3
+#: Any two points lie on a power law, so a fit needs this many.
+FIT_POINTS = 3
+#: Over a smaller ratio, their errors would set the exponent.
+_LEAST_RANGE = 3
 
 
 class NotAvailable(ValueError):

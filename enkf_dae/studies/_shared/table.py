@@ -1,7 +1,5 @@
 """The plain data that every study returns."""
 
-from __future__ import annotations
-
 import csv
 import json
 import math
@@ -13,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._basics import checks
-from ..._basics.user_text import for_csv
+from ..._basics import Array, checks, for_csv
 
 
 def plain(value: Any) -> Any:
@@ -58,7 +55,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def where(self, **values: Any) -> Table:
+    def where(self, **values: Any) -> "Table":
         """Return the rows that have the given value in each named column."""
         return Table(row for row in self.rows if all(row[name] == value for name, value in values.items()))
 
@@ -124,3 +121,16 @@ class Report:
 
 def _cell(value: Any) -> str:
     return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MomentReport(Report):
+    """A `Report` with the times `t` (n,), the `mean` (n, d) and the `covariance` (n, d, d)."""
+
+    t: Array
+    mean: Array
+    covariance: Array
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return everything, the arrays included, as Python's own types."""
+        return super().to_dict() | plain({"t": self.t, "mean": self.mean, "covariance": self.covariance})

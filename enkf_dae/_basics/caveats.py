@@ -1,0 +1,42 @@
+"""What a run must say about its result, beside its status."""
+
+from enum import StrEnum, auto
+from typing import NamedTuple
+
+
+class Code(StrEnum):
+    """The kinds of caveat. Saved files hold these names."""
+
+    BUDGET_TOO_SMALL = auto()
+    CALLBACK_VALUE = auto()
+    COARSE_INTERPOLANT = auto()
+    DRIFT = auto()
+    EVALUATION_ERROR = auto()
+    FAILED_RUNS = auto()
+    FLATTENED = auto()
+    LOOSE_FIT = auto()
+    LOST_SPREAD = auto()
+    MERGED = auto()
+    MISSING_DIRECTIONS = auto()
+    MISSING_VALUE_FLAG = auto()
+    MULTIPLIER_ROUNDING = auto()
+    NO_ERROR_CONTROL = auto()
+    NOT_CONVERGED = auto()
+    POOR_FIT = auto()
+    PROJECTED_FLOW = auto()
+    TOLERANCE_NOT_MET = auto()
+    UNDETERMINED = auto()
+    UNVERIFIED = auto()
+
+
+#: These are raised as Python warnings too.
+LOUD = {Code.BUDGET_TOO_SMALL, Code.CALLBACK_VALUE, Code.FLATTENED, Code.TOLERANCE_NOT_MET, Code.UNVERIFIED}
+#: These concern the path so far, so they still apply after a run is resumed.
+LASTING = {Code.COARSE_INTERPOLANT, Code.NO_ERROR_CONTROL, Code.PROJECTED_FLOW, Code.TOLERANCE_NOT_MET}
+#: These call for no action. They stand in the message, and not among the warnings.
+REMARKS = {Code.LOOSE_FIT, Code.MERGED}
+
+
+class Caveat(NamedTuple):
+    code: str
+    text: str

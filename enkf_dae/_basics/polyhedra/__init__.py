@@ -1,0 +1,1 @@
+"""Quadratic programs: the nearest point of a polyhedron, for each member."""

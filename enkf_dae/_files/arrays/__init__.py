@@ -1,0 +1,1 @@
+"""One array from a file of any format."""

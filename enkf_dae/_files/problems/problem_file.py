@@ -1,0 +1,179 @@
+"""Read a TOML problem file. Its keys are the arguments of `Problem`, the constraints and `solve`."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._basics import Array, checks, listed
+from ..._constraints import declared as constraints
+from ..._geometry.closure import closure_of
+from ..._problem.problem import Problem
+from ..._setup.start import checked_start
+from .ensembles import read_ensemble
+from .plans import Plan, read_plan
+from .sections import Document, Section
+
+_PRIOR = ("prior_mean", "prior_std", "prior_cov")
+_KEYS = (
+    *("forward", "forward_jac", "vectorized", "arguments", "names", "data", "missing", "noise_std", "noise_cov"),
+    *_PRIOR,
+    *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "stop"),
+)
+#: A constraint's required keys, and its optional ones.
+_LINEAR, _QUADRATIC, _NONLINEAR = (("A", "b"), ()), (("A",), ("b", "c")), (("fun",), ("jac", "hess", "vectorized"))
+_CONSTRAINTS: dict[str, tuple[Any, tuple[tuple[str, ...], tuple[str, ...]]]] = {
+    "linear": (constraints.LinearEquality, _LINEAR),
+    "quadratic": (constraints.QuadraticEquality, _QUADRATIC),
+    "nonlinear": (constraints.NonlinearEquality, _NONLINEAR),
+    "linear_inequality": (constraints.LinearInequality, _LINEAR),
+    "quadratic_inequality": (constraints.QuadraticInequality, _QUADRATIC),
+    "nonlinear_inequality": (constraints.NonlinearInequality, _NONLINEAR),
+}
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """What a problem file describes. `inputs` is that file and every other one that was read.
+
+    `notes` say what was read from each.
+    """
+
+    problem: Problem
+    ensemble: Array
+    plan: Plan
+    inputs: list[Path]
+    notes: list[str]
+
+
+def read_problem(path: str | os.PathLike[str], *, members: int | None = None, seed: int | None = None) -> ProblemFile:
+    """Read a problem file, and run the Python files that it names.
+
+    Parameters
+    ----------
+    path
+        The TOML file. Paths in it are relative to its folder.
+    members, seed
+        Replace the values with which the file draws its ensemble.
+
+    Raises
+    ------
+    ValueError
+        With one line that names the file, the key and the cause.
+    CodeError
+        If a Python file raises.
+    """
+    document = Document(Path(path))
+    top = document.parse()
+    top.check_keys(_KEYS)
+    plan = read_plan(top)
+    top.check_keys(_KEYS, required=["forward", "data", "ensemble"])
+    arguments = _arguments(top)
+    # One number stands for a whole prior mean, whose length only the ensemble may tell.
+    uniform = "prior_mean" in arguments and arguments["prior_mean"].shape in ((), (1, 1))
+    with top.blame():
+        problem = Problem(**{key: value for key, value in arguments.items() if not (uniform and key in _PRIOR)})
+    overrides = {key: value for key, value in (("members", members), ("seed", seed)) if value is not None}
+    ensemble = read_ensemble(top, problem, overrides)
+    with top.blame():
+        if uniform:
+            arguments["prior_mean"] = checks.vector(arguments["prior_mean"], "prior_mean", ensemble.shape[1], fill=True)
+            problem = Problem(**arguments)
+        _check_start(problem, ensemble, plan)
+    return ProblemFile(problem, ensemble, plan, document.inputs, document.notes)
+
+
+def _arguments(top: Section) -> dict[str, Any]:
+    data = _data(top)
+    unused = np.atleast_1d(np.isnan(data))
+    return {
+        **_model(top, unused),
+        **top.given("vectorized", "names"),
+        **{key: top.array(key, unused) for key in ("noise_std",) if key in top},
+        **top.arrays("noise_cov", *_PRIOR),
+        "data": data,
+        "missing": top.values.get("missing", "raise" if isinstance(top.values["data"], list) else "omit"),
+        "constraint": [_constraint(section) for section in _constraint_sections(top)],
+        "bounds": _bounds(top),
+    }
+
+
+def _data(top: Section) -> Array:
+    contents = top.contents("data", gaps=True)[0]
+    if len(gaps := contents.gaps()):
+        lines = "" if contents.lines is None else f", in line {listed(np.unique(contents.lines[gaps[:, 0]]))}"
+        top.document.notes.append(f"Left out {len(gaps):,} missing value(s) of data{lines}")
+    with top.blame():
+        return checks.as_floats(contents.values, "data")
+
+
+def _model(top: Section, unused: np.ndarray) -> dict[str, Any]:
+    """Return the model and its Jacobian, which receive the values under [arguments] by name."""
+    section, functions = top.section("arguments"), top.functions("forward_jac")
+    if not top.names_function("forward"):
+        if section.values:
+            with top.blame("arguments"):
+                raise ValueError("they are passed to a function, but forward is a matrix.")
+        return functions | {"forward": top.array("forward", unused)}
+    arrays = {name: section.array(name, unused) for name in section.values}
+    keywords = {name: _simplest(array) for name, array in arrays.items()}
+    functions |= top.functions("forward")
+    return {key: replace(function, keywords=keywords) for key, function in functions.items()}
+
+
+def _simplest(array: Any) -> Any:
+    """A column of a table is a vector, and a number a float."""
+    if not isinstance(array, np.ndarray):
+        return array
+    return array.item() if not array.ndim else array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _bounds(top: Section) -> list[Any] | None:
+    if "bounds" not in top:
+        return None
+    if not isinstance(top.values["bounds"], dict):
+        with top.blame("bounds"):
+            raise TypeError("it must be a table, as in bounds = { lower = 0, upper = [1, inf] }.")
+    section = top.section("bounds")
+    section.check_keys(["lower", "upper"])
+    return [section.array(side) if side in section else None for side in ("lower", "upper")]
+
+
+def _constraint_sections(top: Section) -> list[Section]:
+    tables = top.values.get("constraint", [])
+    if isinstance(tables, dict):
+        return [top.section("constraint")]
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        with top.blame():
+            raise TypeError("each constraint must be a table under the heading [[constraint]].")
+    return [Section(top.document, f"constraint[{index}]", table) for index, table in enumerate(tables)]
+
+
+def _constraint(section: Section) -> constraints.Constraint:
+    with section.blame():
+        if "type" not in section:
+            raise ValueError(f"the key 'type' is missing. It is one of {', '.join(map(repr, _CONSTRAINTS))}.")
+        kind = checks.choice(section.values["type"], "type", _CONSTRAINTS)
+    make, (required, optional) = _CONSTRAINTS[kind]
+    section.check_keys(["type", *required, *optional], required)
+    arguments = section.arrays("A", "b", "c") | section.functions("fun", "jac", "hess") | section.given("vectorized")
+    if kind.startswith("linear") and arguments["A"].shape[1:] == (1,) and np.size(arguments["b"]) == 1:
+        # A single row's weights are usually saved as a column.
+        arguments["A"] = arguments["A"].T
+    with section.blame():
+        return make(**arguments)
+
+
+def _check_start(problem: Problem, ensemble: Array, plan: Plan) -> None:
+    """Check the ensemble now, so that the cure can be given in the file's own terms."""
+    closure = closure_of(plan.options.get("multipliers", "member"))
+    try:
+        with np.errstate(all="ignore"):
+            checked_start(problem, ensemble, closure.feasible_start)
+    except ValueError as error:
+        complaint, advice, _ = str(error).partition("Pass problem.project")
+        if advice:
+            raise ValueError(f"{complaint}To have it projected, give it as samples under [ensemble].") from None
+        raise

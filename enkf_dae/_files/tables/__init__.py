@@ -1,0 +1,1 @@
+"""Text tables, as laboratories and spreadsheets write them."""

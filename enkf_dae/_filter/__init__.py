@@ -1,0 +1,1 @@
+"""`iterate` and `Filter`: the discrete constrained ensemble Kalman filter."""

@@ -1,0 +1,1 @@
+"""The feasible set: which rows need multipliers, the way back onto it, and its nearest points."""

@@ -1,0 +1,1 @@
+"""Move samples, from however far, into the feasible set."""

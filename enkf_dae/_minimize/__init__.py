@@ -1,0 +1,1 @@
+"""`minimize`: a constrained Levenberg-Marquardt search."""

@@ -1,1 +1,0 @@
-"""Newton's algebra: the Jacobian, the preconditioner, and when to refresh them."""

@@ -1,0 +1,143 @@
+"""What a solution holds beside its arrays: the history, the prediction and internal notes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._basics import Array, Caveat, Code
+
+#: The fields that only a problem with inequalities or bounds has a use for.
+INEQUALITY_HISTORY = ("inequality_multiplier_max", "bound_multiplier_max", "active_inequalities")
+#: The default of an array that is zero unless it is given.
+ZEROS: Any = None
+#: A file that has its caveats as bare sentences gets their codes by these words.
+_CODES = {
+    "The budget is too small": Code.BUDGET_TOO_SMALL,
+    "The callback returned": Code.CALLBACK_VALUE,
+    "has no interpolant": Code.COARSE_INTERPOLANT,
+    "was taken as flat": Code.FLATTENED,
+    "does not name rtol": Code.NO_ERROR_CONTROL,
+    "approaches the projected flow": Code.PROJECTED_FLOW,
+    "could not be honoured": Code.TOLERANCE_NOT_MET,
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class History:
+    """One row for the start and one for each step, accurate to the integrator's tolerance.
+
+    Attributes
+    ----------
+    t : (s,) array
+    misfit : (s,) array
+        The mean over members of ``‖G(u_j) - y‖²``, not weighted by the noise.
+    spread : (s,) array
+        The mean over members of ``‖u_j - mean‖²``.
+    drift : (s,) array
+        The largest ``|A(u_j)|`` before projection, or ``|mean of A(u_j)|`` if the members share their
+        multipliers. With inequalities and a method that follows the flow, also the most by which one fails.
+    constraint_at_mean, multiplier_min, multiplier_max : (s, m) array
+    multiplier_spread : (s,) array
+        The mean over members of ``‖λ_j - mean λ‖²``.
+    inequality_multiplier_max : (s, p) array
+    bound_multiplier_max : (s,) array
+        The largest in size, over members and unknowns.
+    active_inequalities : (s,) array
+        The mean over members of the number of inequality rows and bounds that have a positive multiplier.
+    """
+
+    t: Array
+    misfit: Array
+    spread: Array
+    drift: Array
+    constraint_at_mean: Array
+    multiplier_min: Array
+    multiplier_max: Array
+    multiplier_spread: Array
+    inequality_multiplier_max: Array = ZEROS
+    bound_multiplier_max: Array = ZEROS
+    active_inequalities: Array = ZEROS
+
+    def __post_init__(self) -> None:
+        rows = len(self.t)
+        fill_with_zeros(self, dict(zip(INEQUALITY_HISTORY, [(rows, 0), (rows,), (rows,)], strict=True)))
+
+    def __repr__(self) -> str:
+        return f"History({len(self.t)} rows of {', '.join(vars(self))})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction:
+    """The data, and the model's output over the last ensemble.
+
+    Attributes
+    ----------
+    data, mean, low, high : (K,) array
+        The observations, and the mean, least and greatest of ``G(u_j)`` over the members.
+    noise_std : (K,) array
+        The standard deviation of each datum. It is None in a file that does not record it, as is `index`.
+    index : (K, ndim) array
+        Where each stands in the data as they were given. Missing data are left out.
+    """
+
+    data: Array
+    mean: Array
+    low: Array
+    high: Array
+    noise_std: Array | None = None
+    index: Any = None
+
+    def __post_init__(self) -> None:
+        if self.index is not None:
+            object.__setattr__(self, "index", np.asarray(self.index, int))
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What a later part of the same run, or its verification, needs to know of a solution.
+
+    Attributes
+    ----------
+    caveats : list of Caveat
+    unseen : list of float or None
+        For members that were held at an optimum, how far each unknown may be from it.
+    flattened : bool
+        Whether a curved constraint was taken as flat.
+    uncertainty : float
+        The relative error that rounding leaves in the last multipliers.
+    memory : dict
+        What the method needs to go on.
+    """
+
+    caveats: list[Caveat] = field(default_factory=list)
+    unseen: list[float] | None = None
+    flattened: bool = False
+    uncertainty: float = 0.0
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, saved: dict[str, Any]) -> "Notes":
+        """Return those of a file's header."""
+        texts = dict.fromkeys([*saved.get("loud", []), *saved.get("lasting", [])])
+        coded = [
+            (next((code for words, code in _CODES.items() if words in text), Code.UNVERIFIED), text) for text in texts
+        ]
+        known = {name: value for name, value in saved.items() if name in vars(cls())}
+        return replace(cls(**known), caveats=[Caveat(*entry) for entry in saved.get("caveats", coded)])
+
+
+class Posterior(NamedTuple):
+    """The covariance ``factor.T @ factor``, except for the unknowns (d,) that are `undetermined`."""
+
+    factor: Array
+    undetermined: np.ndarray
+    chi_square: float
+    degrees_of_freedom: int
+
+
+def fill_with_zeros(frozen: Any, shapes: dict[str, Any]) -> None:
+    """Set the fields that were not given to zeros, which take no memory."""
+    for name, shape in shapes.items():
+        if getattr(frozen, name) is None:
+            object.__setattr__(frozen, name, np.broadcast_to(0.0, shape))

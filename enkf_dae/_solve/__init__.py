@@ -1,0 +1,1 @@
+"""`solve`: integrate the flow."""

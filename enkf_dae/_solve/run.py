@@ -1,0 +1,159 @@
+"""The time loop: it hands segments to a stepper, and takes its steps."""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from .._basics import LASTING, Array, BadValue, Caveat
+from .._flow.clock import Clock
+from .._flow.flow import Flow
+from .._flow.forcing import Forcing
+from .._flow.inequalities import Contacts
+from .._flow.setup import FlowSetup
+from .._results.solution import Solution, notes_of
+from .._run.ensemble.guard import Guard
+from .._run.ensemble.run import EnsembleRun, Origin, origin_of
+from .._run.launch import launch
+from .._run.record import Snapshot
+from .._run.run import Ending
+from .._setup.fit import CallableData
+from ..integrators._base import StepFailure
+from .monitors.locator import Locator, Stride
+from .monitors.stall import Remedy, Stall
+from .monitors.trials import UnusableTrials
+from .settings import Settings
+from .stepping.protocol import Segment, Step
+
+#: A step must multiply t by more than this, or it has only moved within the rounding error of t.
+_ADVANCE = 1 + 1e-15
+
+
+def integrate(setup: FlowSetup, settings: Settings) -> Solution:
+    """Make one run, or resume it."""
+
+    def begin(saved: Solution | None) -> TimeLoop:
+        flow, origin = origin_of(setup, settings, saved, settings.asked[1].rtol)
+        return TimeLoop(flow, settings, origin)
+
+    return launch(setup, settings, begin)
+
+
+class TimeLoop(EnsembleRun):
+    """It asks its monitors after every step. Whatever they call for is done between two segments."""
+
+    _step_limit_cure = (
+        "With inflation the flow is stiff: use 'ida'. With a noisy model, loosen rtol. "
+        "Otherwise raise the method's max_steps."
+    )
+
+    def __init__(self, flow: Flow, settings: Settings, origin: Origin, forcing: Forcing | None = None) -> None:
+        self._settings, self._stepper, self._forcing = settings, settings.stepper, forcing
+        stepper, rtol, contacts = settings.stepper, settings.request.rtol, Contacts(flow)
+        perturbed = forcing is not None
+        cure = "Use inflation, such as inflation=0.1, or stop earlier."
+        guard = Guard(flow, cure, rtol, contacts if stepper.follows_flow else None, stepper.controls_drift, perturbed)
+        super().__init__(flow, settings, origin, guard, contacts, discrete=not stepper.adaptive)
+        self._max_steps, self._projects = stepper.method.max_steps, stepper.projects
+        self._reserve = len(origin.point.x) * flow.runs_per_member
+        self._schedule = stepper.schedule(flow, settings.request, perturbed)
+        self._locator = Locator(self._crossings, Clock(flow.tau), rtol)
+        self._stall, self._trials = Stall(flow, stepper, perturbed), UnusableTrials(flow)
+        self._remedy: Remedy | None = None
+        self._local_rtol, self._kinked = rtol, False
+
+    def accept(self, step: Step) -> bool:
+        """Take a step from the integrator, and tell whether it should go on."""
+        final, (x, multipliers) = self._settings.t_final, step.state
+        if not (step.t > self._last.t * _ADVANCE or step.t == final):
+            raise StepFailure("the step fell to the rounding error of time.")
+        if step.kinked and not self._kinked:
+            self._kinked = True
+            if self._schedule.allow_for_kinks():
+                return False
+        drift = self._guard.inspect(step.t, x, step.nearby)
+        drift_share, seen = self._guard.drift_share, self._snapshot(step.t, x, step.nearby, multipliers, drift)
+        crossing, settled = None, step.t == final
+        if settled or self._crossings:
+            settle = cache(lambda t: self._settle(t, *step.state_at(t)))
+            crossing = self._locator.first(Stride(self._last, seen, partial(self._members, step), settle))
+            settled |= crossing is not None
+            seen = settle(step.t if crossing is None else crossing.t) if settled else seen
+        for t in self._due(seen.t):
+            self.record.add_output(self._settle(t, *step.state_at(t)))
+        if self.record.path is not None:
+            self.record.path.add(seen.t, step.clock, partial(self._coordinates, step))
+        self._unsettled = None if settled else (x, multipliers, None)
+        self._advance(seen, crossing, self._local_rtol if self._flow.model.has_evaluation_error else 0.0)
+        if self._ending is not None:
+            return False
+        self._remedy = self._stall.check(seen.t, seen.x, self._local_rtol, self._kinked)
+        return self._remedy is None and not self._schedule.needs_restart(step.t, step.nearby, drift_share)
+
+    def reject(self, error: BadValue) -> None:
+        """Note that the integrator tried an unusable state."""
+        self._trials.add(self._last.t, error)
+
+    def _loop(self) -> None:
+        """Run the integrator, and again whenever its tolerance has to change."""
+        flow, schedule = self._flow, self._schedule
+        while self._ending is None:
+            if self._remedy is not None:
+                self._apply(self._remedy)
+            flow.stats.restarts += self._unsettled is not None
+            start = self._origin.point if self._unsettled is None else flow.at(self._last.x)
+            self._local_rtol, atol = schedule.local(start)
+            if (
+                schedule.was_raised
+                and (expected := self._settings.request.rtol * schedule.shortfall) > self._guard.rtol
+            ):
+                self._guard.rtol = expected
+                self._stall.start_afresh()
+            if self._stepper.adaptive:
+                self.record.note_tolerances(self._local_rtol, atol)
+            times = self._last.t, self._settings.t_final
+            self._stepper.march(Segment(flow, start, *times, self._local_rtol, atol, self._forcing, self._kinked), self)
+
+    def _apply(self, remedy: Remedy) -> None:
+        self._remedy = None
+        self._schedule.raise_floor(*remedy)
+        if remedy.error.share and isinstance(self._flow.data, CallableData):
+            self._flow.data.allow_for(remedy.error)
+
+    def _reason_to_stay(self) -> Ending | None:
+        return super()._reason_to_stay() if self._forcing is None else None
+
+    def _explain(self, reason: str) -> Exception:
+        """A recent bad value is the cause, if there was one."""
+        advice = " Check that the model and the constraints are smooth, and accurate well beyond the tolerance."
+        return self._trials.recent() or super()._explain(reason + advice * self._stepper.adaptive)
+
+    def _cause(self) -> str:
+        return super()._cause() + self._stall.cause(self._last.x)
+
+    def _coordinates(self, step: Step, t: float) -> Array:
+        return self._projected(t, step.state_at(t)[0])
+
+    def _members(self, step: Step, t: float) -> Array:
+        return self.record.members(self._coordinates(step, t))
+
+    def _spread_error(self, members: Array) -> Array | None:
+        settings, frame = self._settings, self._flow.span.frame
+        if not self._stepper.adaptive or settings.verify or self._last.t == 0:
+            return None
+        return (
+            settings.request.rtol * self._schedule.scale * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
+        )
+
+    def _judge(self, last: Snapshot, status: str, judged: bool) -> tuple[dict[str, Any], list[Caveat]]:
+        (found, caveats), saved = super()._judge(last, status, judged), self._origin.saved
+        earlier = [] if saved is None else [caveat for caveat in notes_of(saved).caveats if caveat.code in LASTING]
+        # A verified run measures its error, which says more than the schedule's estimate.
+        own = [*([] if self._settings.verify else self._schedule.caveats()), *self._stepper.caveats(self._flow)]
+        return found, [*caveats, *{caveat.code: caveat for caveat in earlier + own}.values()]
+
+    def _solution(self, status: str, message: str, judged: bool) -> Solution:
+        solution = super()._solution(status, message, judged)
+        if not self._stepper.counts_factorizations:
+            solution.stats.factorizations = None
+        return solution

@@ -1,0 +1,1 @@
+"""Turn any method into steps of the ensemble."""

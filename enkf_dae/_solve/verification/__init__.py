@@ -1,0 +1,1 @@
+"""Measure a run's error by running again."""

@@ -1,1 +1,0 @@
-"""Turn any method into steps of the ensemble, for the time loop."""

@@ -1,1 +1,0 @@
-"""The discrete steps, and the nearest feasible point that they share."""

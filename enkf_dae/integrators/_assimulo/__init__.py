@@ -1,0 +1,1 @@
+"""The integrators that come with Assimulo."""
