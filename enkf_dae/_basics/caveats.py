@@ -13,6 +13,7 @@ class Code(StrEnum):
     DRIFT = auto()
     EVALUATION_ERROR = auto()
     FAILED_RUNS = auto()
+    FAILURE_FLAG = auto()
     FLATTENED = auto()
     LOOSE_FIT = auto()
     LOST_SPREAD = auto()
@@ -22,8 +23,11 @@ class Code(StrEnum):
     MULTIPLIER_ROUNDING = auto()
     NO_ERROR_CONTROL = auto()
     NOT_CONVERGED = auto()
+    ON_BOUND = auto()
+    OUTLIERS = auto()
     POOR_FIT = auto()
     PROJECTED_FLOW = auto()
+    SINGULAR_POINT = auto()
     TOLERANCE_NOT_MET = auto()
     UNDETERMINED = auto()
     UNVERIFIED = auto()
@@ -31,8 +35,15 @@ class Code(StrEnum):
 
 #: These are raised as Python warnings too.
 LOUD = {Code.BUDGET_TOO_SMALL, Code.CALLBACK_VALUE, Code.FLATTENED, Code.TOLERANCE_NOT_MET, Code.UNVERIFIED}
+LOUD |= {Code.FAILURE_FLAG, Code.SINGULAR_POINT}
 #: These concern the path so far, so they still apply after a run is resumed.
-LASTING = {Code.COARSE_INTERPOLANT, Code.NO_ERROR_CONTROL, Code.PROJECTED_FLOW, Code.TOLERANCE_NOT_MET}
+LASTING = {
+    Code.COARSE_INTERPOLANT,
+    Code.NO_ERROR_CONTROL,
+    Code.PROJECTED_FLOW,
+    Code.SINGULAR_POINT,
+    Code.TOLERANCE_NOT_MET,
+}
 #: These call for no action. They stand in the message, and not among the warnings.
 REMARKS = {Code.LOOSE_FIT, Code.MERGED}
 

@@ -1,16 +1,17 @@
 """The constraint rows that need a multiplier."""
 
 import numpy as np
+from scipy import linalg
 
-from .._basics import ACCUMULATED, EPS, Array
-from .._basics.algebra import along, combine, gram, largest, solve_each
+from .._basics import ACCUMULATED, EPS, INDEPENDENT, Array
+from .._basics.algebra import along, combine, gram, largest, solve_each, unit_rows
 from .._basics.calls import require_finite
 from .._constraints.declared import Group
 from .._constraints.rows import CallableRows, QuadraticRow, Stack
 from .._space.span import Span
 from .closure import Closure
 from .newton import NEARBY_STEPS, Correction, newton
-from .row_choice import RowRounding, choose_rows, hidden_curvature
+from .row_choice import RowRounding, choose_rows, hidden_curvature, least_normals
 
 #: The size of a row's terms varies little over the ensemble.
 SAMPLED_MEMBERS = 3
@@ -33,17 +34,22 @@ class ActiveRows:
     closure : Closure
     """
 
-    def __init__(self, equalities: Group, span: Span, closure: Closure) -> None:
+    def __init__(self, equalities: Group, span: Span, closure: Closure, keeps_all: bool = False) -> None:
+        """A search `keeps_all` that are not linear, and takes a row as flat only where its normal is rounding error."""
         self.closure, self.gather, self._frame = closure, closure.gather, span.frame
         u = span.frame.members(span.x0[:SAMPLED_MEMBERS])
         rounding = RowRounding.measure(equalities, span.frame, u)
         self.every = Stack.of(equalities, span.frame, u[0], rounding.by_constraint)
-        self._stacked = np.flatnonzero(~(self.every.linear & (closure.holds_members and not span.is_whole)))
+        self._stacked = np.flatnonzero(
+            ~(self.every.linear & (keeps_all or (closure.holds_members and not span.is_whole)))
+        )
         self._stack = Stack([self.every.blocks[i] for i in np.unique(self.every.owners[self._stacked])])
         self._chosen = self._acting = np.arange(self._stack.count)
         self._terms, self._norms = rounding.terms, np.where(rounding.terms > 0, rounding.terms, 1.0)
         self._acts = np.zeros(self.every.count, bool)
-        if self._stack.count and not closure.frozen:
+        self._floors = least_normals(rounding, self._stacked, span.frame.rank) if keeps_all else None
+        self._acts[self._stacked] = keeps_all
+        if self._stack.count and not (closure.frozen or keeps_all):
             self._acting, self._chosen, norms = choose_rows(self._stack, self._stacked, rounding, span, closure)
             acting = self._stacked[self._acting]
             self._norms[acting], self._acts[acting] = norms[self._acting], True
@@ -82,6 +88,8 @@ class ActiveRows:
         if self.has_functions:
             require_finite(values, "a constraint")
             require_finite(normals, "a constraint's derivative")
+        if self._floors is not None:
+            normals = normals * (np.linalg.norm(normals, axis=2) > self._floors)[:, :, None]
         return values, normals
 
     def hessians(self, x: Array) -> Array:
@@ -103,6 +111,11 @@ class ActiveRows:
 
     def report(self, multipliers: Array, x: Array) -> Array:
         """Return the multipliers (J, all rows) of least norm that exert the same force."""
+        if self._floors is not None and self.count > 1 and multipliers.any():
+            normals = self.evaluate(x[:1])[1][0]
+            lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+            idle = linalg.null_space(unit_rows(normals).T, rcond=INDEPENDENT) / np.where(lengths > 0, lengths, 1.0)
+            multipliers = multipliers - (idle @ np.linalg.lstsq(idle, multipliers.T)[0]).T
         if self.is_whole and len(multipliers) == len(x):
             return multipliers
         result = np.zeros((len(x), self.every.count))

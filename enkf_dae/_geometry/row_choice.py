@@ -62,6 +62,13 @@ class RowRounding:
         return cls(terms, np.abs(normals).sum(axis=2).max(axis=0), blur, rounding)
 
 
+def least_normals(rounding: RowRounding, rows: np.ndarray, rank: int) -> Array:
+    """Return the length below which the normal of each of some rows may be rounding error."""
+    return CLEAR * EPS * np.sqrt(rank) * rounding.terms[rows] + _ABOVE_BLUR * np.linalg.norm(
+        rounding.blur[rows], axis=1
+    )
+
+
 def choose_rows(
     stack: Stack, rows: np.ndarray, rounding: RowRounding, span: Span, closure: Closure
 ) -> tuple[np.ndarray, np.ndarray, Array]:
@@ -76,8 +83,9 @@ def choose_rows(
     turning = np.linalg.norm(normals - normals.mean(axis=0), axis=2).max(axis=0)
     normals = closure.side_by_side(normals)
     norms, blur = np.linalg.norm(normals, axis=2).max(axis=0), np.linalg.norm(rounding.blur[rows], axis=1)
-    floor = CLEAR * EPS * np.sqrt(x.shape[1]) * rounding.terms[rows] + _ABOVE_BLUR * blur
-    floor = np.maximum(floor, np.where(blur > 0, _DIFFERENCED_MATCH, _EXACT_MATCH) * norms)
+    floor = np.maximum(
+        least_normals(rounding, rows, x.shape[1]), np.where(blur > 0, _DIFFERENCED_MATCH, _EXACT_MATCH) * norms
+    )
     # The basis's rounding errors tilt all normals alike. A normal that differs between members is curved.
     curved = turning > CLEAR * EPS * rounding.slopes[rows] + _TURNS_ABOVE_BLUR * blur
     floor = np.where(curved, np.minimum(floor, norms / 2), floor)

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._basics import CLEAR, EPS, SINGLE_PRECISION, TINY, Array
 from .._geometry.feasible_set import FeasibleSet
-from .._optimality.convergence import negligible
+from .._optimality.judge import negligible_length
+from .._optimality.stencils import Slopes
 from .._setup.fit import Fit
 from .linearizer import Linearizer
 from .local_model import LocalModel, Move
 from .objective import Objective, Trial
-from .probes import Slopes
 from .secant import Secant
 
 #: In distances over which the model may bend. The optimum is seldom further from the best member.
@@ -112,11 +112,14 @@ class Search:
         error = self.linearizer.error(self.at, self.slopes.matrix) * np.sqrt(seen.sum() / len(residual))
         return float(error), float(np.sqrt(np.mean(residual**2)) * np.linalg.norm(errors[seen] / gains[seen]))
 
-    def is_negligible(self, step: Array, length: float, tol: float = np.inf) -> bool:
+    @property
+    def negligible(self) -> float:
+        """The length of a step, in standard errors, that the judge lets pass."""
+        return negligible_length(self.at.residual)
+
+    def _is_within(self, step: Array, tol: float) -> bool:
         frame = self.objective.frame
-        u, moves = frame.members(self.at.x), np.abs(step @ frame.basis)
-        within = moves <= tol * (np.abs(u) + frame.spread)
-        return bool((within & negligible(moves, length, u, frame.spread)).all())
+        return bool((np.abs(step @ frame.basis) <= tol * (np.abs(frame.members(self.at.x)) + frame.spread)).all())
 
     def _try(self) -> bool:
         """Try a step, and tell whether it was taken."""
@@ -128,7 +131,7 @@ class Search:
         if self._blind >= _BLIND_STEPS or (not first.damping and self._is_nothing(model, first)):
             return self._rest()
         move = model.minimum(self.at.residual, first, self.radius)
-        if self.is_negligible(move.step, 0.0, CLEAR * EPS):
+        if self._is_within(move.step, CLEAR * EPS):
             self.radius = max(self.radius, 1.0)
             return self._rest()
         gain, error = model.gain(self.at.residual, move.step), self._cost_error()
@@ -174,7 +177,7 @@ class Search:
 
     def _is_nothing(self, model: LocalModel, move: Move) -> bool:
         lost = (self._blind > 0 or self._quality < Quality.EXACT) and move.length <= sum(self.scatter(model))
-        return lost or self.is_negligible(move.step, move.length, self._tol)
+        return lost or (self._is_within(move.step, self._tol) and move.length <= self.negligible)
 
     def _rest(self) -> bool:
         """End the search, unless better slopes might show a step, or the centre is a saddle of the constraints."""

@@ -5,10 +5,11 @@ import numpy as np
 from .._basics import CLEAR, EPS, ROUNDING, TINY, Array
 from .._basics.algebra import upper_factor
 from .._geometry.feasible_set import FeasibleSet
+from .._optimality.stencils import Slopes
 from .._setup.derivative_checks import check_forward_jac
 from .._space.evaluation_error import SHORT, Measured, measure
 from .objective import Objective, Trial
-from .probes import LONGEST, Probes, Slopes
+from .probes import LONGEST, Probed, Probes
 
 #: A probe is repeated if another length would make its error this many times smaller.
 _BETTER = 10.0
@@ -39,14 +40,23 @@ class Linearizer:
         The error of the residual, over the size of its terms.
     stretch : (r,) array
         The distance along each axis over which the model bends, over the guess from the initial spread.
-    bends : (r,) array
-        By how much the slopes on the two sides of the centre last differed from their mean.
+    paired : (Trial, Probed) or None
+        The latest paired probes along all the axes, and their centre.
     """
 
     def __init__(self, objective: Objective, feasible_set: FeasibleSet) -> None:
         self._objective, self._probes, self.share = objective, Probes(objective, feasible_set), EPS
         self.stretch, self._begun = np.ones(objective.frame.rank), objective.is_linear
-        self.bends, self._measured = np.zeros(objective.frame.rank), np.zeros(objective.frame.rank, bool)
+        self._measured = np.zeros(objective.frame.rank, bool)
+        self.paired: tuple[Trial, Probed] | None = None
+
+    @property
+    def is_inexact(self) -> bool:
+        return self.share > CLEAR * EPS
+
+    def inherit(self, share: float) -> None:
+        """Go on from an earlier search, which has measured the error and checked `forward_jac`."""
+        self.share, self._begun = share, True
 
     def begin(self, at: Trial, slopes: Array) -> None:
         """Measure the error, once. The same runs check `forward_jac`."""
@@ -57,7 +67,7 @@ class Linearizer:
         if self._objective.has_slopes:
             claimed = self._objective.slopes(at.x) @ move
             allowed = _AGREES * np.abs(claimed).max() + _VISIBLE * found.error / found.length
-            if not (np.abs(claimed - found.slope) <= allowed).all() or self.share > CLEAR * EPS:
+            if not (np.abs(claimed - found.slope) <= allowed).all() or self.is_inexact:
                 check_forward_jac(reduced.model, reduced.start.members, reduced.span.frame.spread)
 
     def error(self, at: Trial, slopes: Array) -> float:
@@ -94,7 +104,7 @@ class Linearizer:
             return Slopes(matrix, np.diag(ROUNDING * np.linalg.norm(matrix, axis=0)))
         rank, matrix = len(at.x), earlier
         moves, changes, steps = np.zeros((rank, rank)), np.zeros((rank, len(at.residual))), np.zeros(rank)
-        which, was_still = np.arange(rank), np.zeros(rank, bool)
+        which, was_still, bends = np.arange(rank), np.zeros(rank, bool), np.zeros(rank)
         for _ in range(_PASSES):
             steps[which] = self._best_steps(at, matrix, paired)[which]
             found = self._probes.run(at, np.diag(steps)[which], paired)
@@ -105,7 +115,7 @@ class Linearizer:
             for axis in which[(was_still[which] & ~found.still) | (rough & ~self._measured[which])][:1]:
                 self._measured[axis] = True
                 self.measure_error(at, matrix, moves[axis])
-            was_still[which], self.bends[which] = found.still, found.bends / np.linalg.norm(found.moves, axis=1)
+            was_still[which], bends[which] = found.still, found.bends
             errors, used = self._errors(at, matrix, steps, paired), self.lengths(at.x)
             self._learn_lengths(at, matrix, which, found.bends, steps, paired)
             errors = np.where(self.lengths(at.x) < used, self._errors(at, matrix, steps, paired), errors)
@@ -113,6 +123,7 @@ class Linearizer:
             poor = errors / steps > _BETTER * self._errors(at, matrix, best, paired) / best
             if not len(which := np.flatnonzero(poor)):
                 break
+        self.paired = (at, Probed(moves, changes, bends, was_still)) if paired else None
         return Slopes(matrix, np.linalg.inv(moves) * errors)
 
     def averaged_slopes(self, at: Trial, earlier: Array, count: int) -> Slopes:

@@ -12,7 +12,7 @@ from .._basics import CLEAR, EPS, INDEPENDENT, TINY, Array, BadValue
 from .._basics.polyhedra.nearest_point import Polyhedra
 from .._geometry.feasible_set import FeasibleSet
 from .._geometry.newton import NEARBY_STEPS
-from .probes import Slopes
+from .._optimality.stencils import Slopes
 
 #: A slope counts from this multiple of its error.
 _ABOVE_BLUR = 2.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._basics import Array, TooManyFailures
+from .._basics import Array, BadValue, TooManyFailures
 from .._setup.covariance import Covariance, Inflation
 from .._setup.fit import CallableData, Evaluation, Fit, LinearData
 from .._setup.setup import ReducedProblem
@@ -56,12 +56,15 @@ class Objective:
         return Trial(x, self._callable.residuals(x[None], output)[0], output[0]) if np.isfinite(output).all() else None
 
     def residuals(self, x: Array) -> Array:
-        """Return those of several points, run at once. A row is NaN for a run that failed and is forgiven."""
+        """Return those of several points, run at once. A row is NaN for a run that failed and is forgiven, or gave a flag."""
         if self._linear is not None:
             return x * self._linear.gains + self._linear.offsets
         assert self._callable is not None
         model, members = self._callable.model, self.frame.members(x)
-        return self._callable.residuals(x, model.attempt(members) if model.forgives else model(members))
+        outputs = model.attempt(members)
+        if np.isnan(outputs).any() and not (model.forgives or model.only_flags):
+            raise BadValue(model.complaint)
+        return self._callable.residuals(x, outputs)
 
     def give_up(self) -> TooManyFailures:
         assert self._callable is not None

@@ -16,13 +16,6 @@ _RETRIES = (0.9, -1.1, 0.75, -0.8, 1.2, -0.6, 0.5, -0.95)
 LONGEST = 0.3
 
 
-class Slopes(NamedTuple):
-    """The residual's derivative (K, r). Its error along v has about the norm ``‖v @ blur‖``."""
-
-    matrix: Array
-    blur: Array
-
-
 class Probed(NamedTuple):
     """For each move (n, r) that was made: the residual's change (n, K) to first order, and the norm of the rest."""
 

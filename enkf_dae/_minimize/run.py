@@ -1,14 +1,19 @@
-"""The loop of `minimize`. Its time counts the steps."""
+"""The loop of `minimize`. Its time counts the steps.
 
-from collections.abc import Iterator
+The first search moves in the units of the start, which may be wrong by many orders. So wherever a search ends short of
+an optimum, or takes long, another goes on in the axes that the judge has found there.
+"""
+
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._basics import EPS, Caveat, Code, named
+from .._basics import EPS, BadValue, Caveat
+from .._geometry.active import ActiveRows
 from .._geometry.feasible_set import FeasibleSet
-from .._results.parts import Notes
+from .._optimality.judge import Evidence, Judgement, judge
+from .._results.parts import Notes, Posterior
 from .._results.solution import Solution, notes_of
 from .._run.controls import Controls
 from .._run.launch import resuming
@@ -16,11 +21,14 @@ from .._run.record import Snapshot
 from .._run.run import RESAMPLE, Ending, Run
 from .._setup.fit import Evaluation
 from .._setup.setup import ReducedProblem, Setup
-from .._space.box import fixed_unknowns
-from .._space.evaluation_error import in_words
-from .conclusion import Conclusion, conclude
+from .caveats import search_caveats
 from .levenberg import Search
 from .objective import Objective
+from .polish import average, finish
+from .space import around, lacking_directions
+
+#: A search in good axes seldom takes this many steps.
+_PATIENCE = 60
 
 
 class SearchRun(Run):
@@ -29,82 +37,100 @@ class SearchRun(Run):
 
     def __init__(self, setup: Setup, controls: Controls, saved: Solution | None) -> None:
         """One member that works is enough to start from."""
+        self._tol, self._lacking = controls.method_options["tol"], lacking_directions(setup)
         with setup.starting():
             rows, x0 = setup.first_state()
             reduced = ReducedProblem(setup, rows, setup.data.evaluate(x0, least=1))
-            feasible_set = reduced.feasible_set or FeasibleSet(setup.problem.inequalities, setup.span, rows)
-            feasible_set.linearized(reduced.initial.x)
-        self._objective = objective = Objective(reduced)
-        t, first = 0.0, objective.fit(reduced.initial)
-        origin = first
+            self._start_search(setup, reduced.initial)
+        t, first = 0.0, self._search.objective.fit(reduced.initial)
         if saved is not None:
             with resuming(controls, first, saved):
                 if (t := float(saved.t[-1])) > 0:
-                    origin = objective.fit(setup.data.evaluate(setup.span.coordinates(saved.ensemble[-1]), least=1))
-        super().__init__(reduced, controls, first, saved)
-        self._search = Search(objective, feasible_set, origin, controls.method_options["tol"])
-        self._found: Conclusion | None = None
-        if saved is not None:
+                    self._start_search(setup, setup.data.evaluate(setup.span.coordinates(saved.ensemble[-1]), least=1))
             self._search.linearizer.share = notes_of(saved).memory.get("noise", EPS)
-        zeros = np.zeros((len(x0), feasible_set.count))
-        self._begin(self.record.snapshot(t, origin.x, origin, zeros, reduced.drift(origin.x)), saved)
+        super().__init__(reduced, controls, first, saved)
+        self._found: Judgement | None = None
+        self._least, own = np.inf, self._search.objective.reduced
+        self.record.rebase(own)
+        origin, zeros = self._search.objective.fit(own.initial), np.zeros((len(x0), self._search.feasible_set.count))
+        self._begin(self.record.snapshot(t, origin.x, origin, zeros, own.drift(origin.x)), saved)
+
+    def _start_search(self, setup: Setup, at: Evaluation) -> None:
+        rows = ActiveRows(setup.problem.constraints, setup.span, setup.closure, keeps_all=True)
+        objective = Objective(reduced := ReducedProblem(setup, rows, at))
+        feasible_set = reduced.feasible_set or FeasibleSet(setup.problem.inequalities, setup.span, rows)
+        feasible_set.linearized(at.x)
+        self._search, self._steps = Search(objective, feasible_set, objective.fit(at), self._tol), 0
 
     def _loop(self) -> None:
-        search, record = self._search, self.record
         while self._ending is None:
+            search, record = self._search, self.record
             search.advance()
-            found = conclude(search) if search.ended else None
+            self._steps += 1
+            found = self._judged() if search.ended or (self._steps >= _PATIENCE and not self._lacking) else None
             x, output = search.at.x[None], search.at.output
-            fit = self._objective.fit(Evaluation(x, None if output is None else output[None]))
-            seen = record.snapshot(self._last.t + 1, x, fit, search.multipliers[None], self._reduced.drift(x))
-            crossing, self._found = self._crossings.after(seen, partial(record.members, x)), found
+            fit = search.objective.fit(Evaluation(x, None if output is None else output[None]))
+            seen = record.snapshot(
+                self._last.t + 1, x, fit, search.multipliers[None], search.objective.reduced.drift(x)
+            )
+            crossing = self._crossings.after(seen, partial(record.members, x))
+            if found is not None and not self._goes_on(found):
+                self._found = found
             self._advance(seen, crossing)
+
+    def _judged(self) -> Judgement:
+        search, start = self._search, self._reduced.start.members
+        averaged, frame = average(search) if search.ended else None, search.objective.frame
+        evidence, (centre, probed) = None, search.linearizer.paired or (None, None)
+        if centre is search.at and probed is not None and not search.linearizer.is_inexact:
+            evidence = Evidence(probed.moves @ frame.basis, probed.changes, probed.bends)
+        if averaged is not None:
+            u = frame.members(search.at.x)
+            data = self._reduced.problem.data.size
+            prior = self._reduced.model.residuals(u[None], self._reduced.problem.data[None])[0, data:]
+            averaged = np.append(averaged[0][:data], prior), averaged[1]
+        span = frame.basis if self._lacking else None
+        u = frame.members(search.at.x[None])[0]
+        found = judge(self._reduced.model, u, start, span=span, evidence=evidence, averaged=averaged)
+        if search.ended and found.fault is None and averaged is None:
+            finish(search)
+        return found
+
+    def _goes_on(self, found: Judgement) -> bool:
+        """Start another search, if that may help: the last one has gained something, or was the first."""
+        search, self._steps = self._search, 0
+        chi_square = 2 * search.at.cost + search.objective.floor
+        gained, self._least = (
+            self._least - chi_square > max(search.negligible, found.doubt) ** 2,
+            min(chi_square, self._least),
+        )
+        if found.axes is None or self._lacking or (search.ended and not gained):
+            return not search.ended
+        u, output = search.objective.frame.members(search.at.x[None])[0], search.at.output
+        setup = around(self._reduced.setup, u, found.axes)
+        try:
+            self._start_search(setup, Evaluation(setup.span.x0, None if output is None else output[None]))
+        except BadValue:
+            return not search.ended
+        self._search.linearizer.inherit(max(found.error, EPS))
+        self.record.rebase(self._search.objective.reduced)
+        return True
 
     def _own_ending(self) -> Ending | None:
         return None if self._found is None else ("steady", "The search has ended")
 
     def _judge(self, last: Snapshot, status: str, judged: bool) -> tuple[dict[str, Any], list[Caveat]]:
-        found, residuals = self._found if judged else None, last.fit.residuals
+        found, (rows, constant) = self._found if judged else None, last.fit.errors(weighted=True)
+        model, residuals = self._reduced.model, last.fit.residuals
+        estimate = self.record.reported(last)[best := np.argmin(np.vecdot(residuals, residuals))].copy()
         fields = {
-            "converged": found is not None and found.converged and not self._lacking(),
-            "_estimate": self.record.reported(last)[np.argmin(np.vecdot(residuals, residuals))].copy(),
-            "_posterior": None if found is None else found.posterior,
+            "converged": found is not None and found.fault is None and not self._lacking,
+            "_estimate": estimate,
             "_notes": Notes(memory={"noise": self._search.linearizer.share}),
         }
-        return fields, list(self._caveats(found)) if judged else []
-
-    def _caveats(self, found: Conclusion | None) -> Iterator[Caveat]:
-        if found is None:
-            text = "The search was ended before it could converge, so there are no standard errors."
-            yield Caveat(Code.NOT_CONVERGED, text)
-            return
-        unknown = named(self._reduced.problem.names, found.posterior.undetermined)
-        if found.blurred:
-            yield Caveat(
-                Code.EVALUATION_ERROR,
-                f"The model has {in_words(self._search.linearizer.share)}. That leaves the estimate about "
-                f"{found.distance:.1g} standard errors from the optimum.",
-            )
-        if found.on_plateau:
-            text = f"The search has not converged: it is on a plateau, where {unknown} no longer has an effect."
-            yield Caveat(Code.NOT_CONVERGED, text)
-        elif not found.converged:
-            yield Caveat(
-                Code.NOT_CONVERGED,
-                "The search has not converged: no step lowers the misfit, but the estimate could not be shown to be "
-                "an optimum. The model may be rough or undefined nearby, or the data may leave a direction almost "
-                "free.",
-            )
-        if unknown:
-            yield Caveat(Code.UNDETERMINED, f"The data do not determine {unknown}, whose standard error is infinite.")
-        if lacking := self._lacking():
-            yield Caveat(
-                Code.MISSING_DIRECTIONS,
-                f"The search stayed within the span of the members, which lacks up to {lacking} direction(s), so it "
-                "has not converged to an optimum, and its standard errors are too small. Add members.",
-            )
-
-    def _lacking(self) -> int:
-        span, size = self._reduced.span, len(self._reduced.span.frame.origin)
-        free = size - int(fixed_unknowns(self._reduced.problem.bounds, size).sum())
-        return 0 if span.is_whole else max(free - int(self._reduced.rows.every.linear.sum()) - span.frame.rank, 1)
+        if found is not None and found.factor is not None:
+            prior = model.residuals(estimate[None], model.problem.data[None])[0]
+            chi_square = float(rows[best] @ rows[best] + constant + prior @ prior)
+            posterior = Posterior(found.factor, found.flat, chi_square, len(prior) - len(found.factor))
+            fields |= {"_posterior": posterior, "leverages": found.leverages}
+        return fields, list(search_caveats(model.problem, estimate, found, self._lacking)) if judged else []

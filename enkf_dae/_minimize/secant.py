@@ -6,7 +6,7 @@ The update and its sizing are those of Dennis, Gay and Welsch, An Adaptive Nonli
 import numpy as np
 
 from .._basics import TINY, Array
-from .probes import Slopes
+from .._optimality.stencils import Slopes
 
 #: The term is used once it has foreseen the change in the gradient to within this share.
 _FORESEEN = 0.7

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._basics import INDEPENDENT, ROUNDING, Array, BadValue, checks
 from .._basics.algebra import along, combine, unit_rows
+from .._basics.polyhedra.nonnegative import nonnegative_fit
 from .._basics.polyhedra.normals import Normals
 from .._constraints.inequalities import Inequalities, InequalityMultipliers
 from .._constraints.rows import Stack
@@ -11,7 +12,6 @@ from .._problem.model.forward import bind_model
 from .._problem.problem import Problem
 from .._space.box import fixed_unknowns
 from .._space.frame import Frame
-from .tangent import fitted_multipliers
 
 
 def kkt_residuals(
@@ -87,3 +87,11 @@ def _gradients(problem: Problem, u: Array, frame: Frame) -> Array:
         mean, weights = model.prior
         gradients = gradients + weights.precision(u - mean)
     return gradients
+
+
+def fitted_multipliers(gradient: Array, normals: Array, values: Array) -> Array:
+    """Return the ν ≥ 0 (p,) with the least ``‖gradient + ν @ normals‖² + ‖ν * values‖²``."""
+    columns = np.hstack([normals, np.diag(values)])
+    sizes = np.hypot.reduce(columns, axis=1)
+    sizes[sizes == 0] = 1.0
+    return nonnegative_fit(columns.T / sizes, np.append(-gradient, np.zeros(len(values)))) / sizes

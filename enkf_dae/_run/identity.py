@@ -20,7 +20,9 @@ from .._problem.problem import Problem, has_inequalities
 from .._results.solution import Solution
 from .._setup.fit import Fit
 from .._setup.setup import Setup
+from .._space.frame import Frame
 from .crossing import event_value
+from .record import Snapshot
 from .stopping import Event
 
 #: A function's values are kept as this many sums at most, so that a file does not grow with them.
@@ -45,12 +47,14 @@ class Identity:
     def __init__(self, setup: Setup, events: Sequence[Event] = ()) -> None:
         self._setup, self._events, self.digests = setup, events, _digests(setup)
 
-    def recorded(self, first: Fit, last: Fit, t: float, members: Array) -> dict[str, Any]:
+    def recorded(self, first: Fit, last: Snapshot, members: Array) -> dict[str, Any]:
         """Return it as plain data, for a run that has gone from the `first` state to the `last`."""
-        found = self.digests | {"witnesses": [self._witness(first, 0), self._witness(last, -1)]}
+        found = self.digests | {
+            "witnesses": [self._witness(first, self._setup.span.frame, 0), self._witness(last.fit, last.frame, -1)]
+        }
         # An event's function may be the very thing that ended the run.
         with suppress(Exception):
-            found["events"] = self._event_values(t, members)
+            found["events"] = self._event_values(last.t, members)
         return found
 
     def differing_array(self, recorded: dict[str, Any], saved: Solution | None = None) -> str | None:
@@ -82,10 +86,10 @@ class Identity:
         allowed = _REDRAWN * self._setup.span.frame.spread + MEMBER_ROUNDING * np.abs(members).max(axis=0)
         return bool((np.abs(saved.ensemble[0] - members) <= allowed).all())
 
-    def _witness(self, fit: Fit, index: int) -> dict[str, Any]:
+    def _witness(self, fit: Fit, frame: Frame, index: int) -> dict[str, Any]:
         """Return the values of the user's functions at one member of a state."""
         setup, values = self._setup, dict[str, Any]()
-        members = setup.span.frame.members(fit.x)
+        members = frame.members(fit.x)
         if callable(setup.problem.forward):
             values["forward"] = _output_sums(setup.model, fit.outputs_of(members, [index])[0])
         if any(isinstance(constraint, Nonlinear) for constraint in _constraints(setup.problem)):

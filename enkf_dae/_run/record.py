@@ -16,6 +16,7 @@ from .._results.solution import Solution, inequality_multipliers_of, path_of
 from .._results.versions import library_versions
 from .._setup.fit import Fit
 from .._setup.setup import ReducedProblem
+from .._space.frame import Frame
 
 #: A start that was moved by fewer spreads than this was moved by the rounding of its coordinates alone.
 _UNMOVED = 1e-12
@@ -44,6 +45,7 @@ class Snapshot:
     A single row stands for members that are all at one point.
     """
 
+    frame: Frame
     x: Array
     fit: Fit
     multipliers: Array
@@ -57,11 +59,11 @@ class Snapshot:
 
 
 class Output(NamedTuple):
-    """One row of `Solution`. The members are coordinates (J, r) unless `expanded`."""
+    """One row of `Solution`. The members are coordinates (J, r) in the `frame`, if there is one."""
 
     t: float
     members: Array
-    expanded: bool
+    frame: Frame | None
     multipliers: Array
     nu: InequalityMultipliers
     misfit: float
@@ -79,8 +81,8 @@ class Record:
     """What a run has produced so far."""
 
     def __init__(self, reduced: ReducedProblem, options: dict[str, Any], started: float, earlier: Stats) -> None:
-        self._reduced, self._frame, self.options = reduced, reduced.span.frame, options
-        self._gram = self._frame.basis @ self._frame.basis.T
+        self.options, self._first = options, reduced
+        self.rebase(reduced)
         self.started, self._earlier = started, earlier
         given, box = reduced.start.given, reduced.problem.bounds
         self._given = given if box is None else box.clip(given)
@@ -88,6 +90,11 @@ class Record:
         self.outputs: list[Output] = []
         self.rows: list[Row] = []
         self.path = PathRecorder(reduced.span) if options["dense_output"] else None
+
+    def rebase(self, reduced: ReducedProblem) -> None:
+        """Take further states in other coordinates, and with other rows."""
+        self._reduced, self._frame = reduced, reduced.span.frame
+        self._gram = self._frame.basis @ self._frame.basis.T
 
     def snapshot(
         self, t: float, x: Array, fit: Fit, multipliers: Array, drift: float, columns: np.ndarray | None = None
@@ -104,7 +111,7 @@ class Record:
             *extent(reported),
             *summary,
         )
-        return Snapshot(x, fit, reported, nu, row)
+        return Snapshot(self._frame, x, fit, reported, nu, row)
 
     def note_tolerances(self, rtol: float, atol: Array | float) -> None:
         """Keep the first and the latest tolerances that the integrator was given."""
@@ -122,7 +129,7 @@ class Record:
             Output(
                 saved.t[i],
                 saved.ensemble[i],
-                True,
+                None,
                 saved.multipliers[i],
                 inequality_multipliers_of(saved, i),
                 saved.misfit[i],
@@ -135,13 +142,13 @@ class Record:
         if self.path is not None and (path := path_of(saved)) is not None:
             self.path.resume(path)
 
-    def members(self, x: Array) -> Array:
+    def members(self, x: Array, frame: Frame | None = None) -> Array:
         """Return all the members (J, d) at coordinates x."""
-        return self._frame.members(self._for_each(x))
+        return (frame or self._frame).members(self._for_each(x))
 
     def reported(self, snapshot: Snapshot) -> Array:
         """Return the members (J, d) of a state, as the solution will have them."""
-        return self._expanded(self._output(snapshot))
+        return self.expanded(self._output(snapshot))
 
     def solution(self, last: Snapshot, status: str, message: str, **findings: Any) -> Solution:
         """Return the run up to `last`, which becomes the final row. `findings` are further fields of the solution."""
@@ -149,7 +156,7 @@ class Record:
         rows = [row for row in self.rows if row.t < last.t] + [last.row]
         ensemble = np.empty((len(outputs), *self._given.shape))
         for members, output in zip(ensemble, outputs, strict=True):
-            members[:] = self._expanded(output)
+            members[:] = self.expanded(output)
         return Solution(
             t=np.array([output.t for output in outputs]),
             ensemble=ensemble,
@@ -176,8 +183,8 @@ class Record:
     def _for_each(self, rows: Array) -> Array:
         return rows if len(rows) == len(self._given) else rows.repeat(len(self._given), axis=0)
 
-    def _expanded(self, output: Output) -> Array:
-        return output.members if output.expanded else self.members(output.members)
+    def expanded(self, output: Output) -> Array:
+        return output.members if output.frame is None else self.members(output.members, output.frame)
 
     def _of_inequalities(
         self, multipliers: Array, columns: np.ndarray | None
@@ -207,14 +214,14 @@ class Record:
     def _output(self, snapshot: Snapshot) -> Output:
         row, members = snapshot.row, snapshot.x
         # The start comes back as it was given, unless it had to be moved onto the constraints.
-        as_given = members is self._reduced.initial.x and self._is_given(members)
-        members = self._given if as_given else members
-        return Output(row.t, members, as_given, snapshot.multipliers, snapshot.nu, row.misfit, row.constraint_at_mean)
+        as_given = members is self._first.initial.x and self._is_given(members)
+        members, frame = (self._given, None) if as_given else (members, snapshot.frame)
+        return Output(row.t, members, frame, snapshot.multipliers, snapshot.nu, row.misfit, row.constraint_at_mean)
 
     def _is_given(self, x: Array) -> bool:
         start = self._reduced.start
         moved = np.abs(start.members - start.given).max(axis=0) > ROUNDING * np.abs(start.given).max(axis=0)
-        return not moved.any() and np.abs(x - self._reduced.span.x0).max() < _UNMOVED
+        return not moved.any() and np.abs(x - self._first.span.x0).max() < _UNMOVED
 
     def _prediction(self, fit: Fit, members: Array) -> Prediction:
         outputs = fit.outputs_of(members)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._basics import BadValue, Caveat, Code, Failure, OutOfBudget, OutOfTime, TooManyFailures, release_frames
+from .._basics import Array, BadValue, Caveat, Code, Failure, OutOfBudget, OutOfTime, TooManyFailures, release_frames
 from .._constraints.precision import imprecise_constraint
 from .._flow.clock import PLAIN_TIME
 from .._problem.problem import data_caveats
@@ -200,7 +200,7 @@ class Run(ABC):
         asked = self._controls.callback is not None and self._controls.callback(self._info(seen))
         if crossing is not None:
             return crossing.status, crossing.reason
-        if self._steady is not None and self._steady(seen.t, seen.x, jitter):
+        if self._steady is not None and self._steady(seen.t, self._coordinates_of(seen), jitter):
             return "steady", "The ensemble came to rest"
         if (own := self._own_ending()) is not None:
             return own
@@ -219,6 +219,10 @@ class Run(ABC):
                 "step_limit", f"{self._max_steps:,} steps reached only t = {seen.t:.6g}. {self._step_limit_cure}"
             )
         return None
+
+    def _coordinates_of(self, seen: Snapshot) -> Array:
+        span = self._reduced.span
+        return seen.x if seen.frame is span.frame else span.coordinates(seen.frame.members(seen.x))
 
     def _described(self, status: str, reason: str) -> Ending:
         if status == "immobile":
@@ -239,7 +243,7 @@ class Run(ABC):
             drift=row.drift,
             steps=stats.steps,
             forward_evaluations=stats.forward_evaluations,
-            _members=partial(self.record.members, seen.x),
+            _members=partial(self.record.members, seen.x, seen.frame),
         )
 
     def _write_checkpoint(self) -> None:
@@ -254,10 +258,11 @@ class Run(ABC):
 
     def _solution(self, status: str, message: str, judged: bool) -> Solution:
         last = self._so_far()
-        failures = failure_caveats(self._reduced.model, self.record.stats())
         found, caveats = self._judge(last, status, judged)
+        failures, members = failure_caveats(self._reduced.model, self.record.stats()), self.record.reported(last)
+        fit = last.fit, members, found.get("_posterior"), found.pop("leverages", None)
         if self._identity is not None:
-            found["_identity"] = self._identity.recorded(self._first, last.fit, last.t, self.record.reported(last))
-        about_data = [*data_caveats(self._reduced.problem), *misfit_caveats(last.fit)] if judged else []
+            found["_identity"] = self._identity.recorded(self._first, last, members)
+        about_data = [*data_caveats(self._reduced.problem), *misfit_caveats(*fit)] if judged else []
         solution = self.record.solution(last, status, message, warnings=[message] * (status == "immobile"), **found)
         return with_caveats(solution, [*self._alerts, *caveats, *failures, *about_data])

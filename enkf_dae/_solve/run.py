@@ -1,11 +1,14 @@
 """The time loop: it hands segments to a stepper, and takes its steps."""
 
+import math
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from .._basics import LASTING, Array, BadValue, Caveat
+from .._basics import LASTING, ROUNDING, Array, BadValue, Caveat, Code
+from .._basics.algebra import largest
 from .._flow.clock import Clock
 from .._flow.flow import Flow
 from .._flow.forcing import Forcing
@@ -13,6 +16,7 @@ from .._flow.inequalities import Contacts
 from .._flow.setup import FlowSetup
 from .._results.solution import Solution, notes_of
 from .._run.ensemble.guard import Guard
+from .._run.ensemble.outcome import lost_spread
 from .._run.ensemble.run import EnsembleRun, Origin, origin_of
 from .._run.launch import launch
 from .._run.record import Snapshot
@@ -20,6 +24,7 @@ from .._run.run import Ending
 from .._setup.fit import CallableData
 from ..integrators._base import StepFailure
 from .monitors.locator import Locator, Stride
+from .monitors.singular import SingularWatch
 from .monitors.stall import Remedy, Stall
 from .monitors.trials import UnusableTrials
 from .settings import Settings
@@ -60,6 +65,8 @@ class TimeLoop(EnsembleRun):
         self._locator = Locator(self._crossings, Clock(flow.tau), rtol)
         self._stall, self._trials = Stall(flow, stepper, perturbed), UnusableTrials(flow)
         self._remedy: Remedy | None = None
+        watches = flow.rows.enforced and flow.rows.closure.holds_members and not perturbed
+        self._watch = SingularWatch(flow, origin.t, origin.point) if watches else None
         self._local_rtol, self._kinked = rtol, False
 
     def accept(self, step: Step) -> bool:
@@ -71,6 +78,8 @@ class TimeLoop(EnsembleRun):
             self._kinked = True
             if self._schedule.allow_for_kinks():
                 return False
+        if self._watch is not None and math.isfinite(largest(x)):
+            self._watch.check(step, self._local_rtol if self._stepper.adaptive else ROUNDING)
         drift = self._guard.inspect(step.t, x, step.nearby)
         drift_share, seen = self._guard.drift_share, self._snapshot(step.t, x, step.nearby, multipliers, drift)
         crossing, settled = None, step.t == final
@@ -128,6 +137,17 @@ class TimeLoop(EnsembleRun):
         advice = " Check that the model and the constraints are smooth, and accurate well beyond the tolerance."
         return self._trials.recent() or super()._explain(reason + advice * self._stepper.adaptive)
 
+    @property
+    def _singularity(self) -> str | None:
+        return None if self._watch is None else self._watch.found
+
+    def _attempt(self, work: Callable[[], None]) -> Ending:
+        """After a singular point, a failure is its doing, whatever form it takes."""
+        status, message = super()._attempt(work)
+        if status in ("degenerate", "inaccurate", "step_failed", "step_limit") and self._singularity is not None:
+            return "degenerate", f"{self._singularity} The run ended at t = {self._last.t:.6g}."
+        return status, message
+
     def _cause(self) -> str:
         return super()._cause() + self._stall.cause(self._last.x)
 
@@ -137,19 +157,27 @@ class TimeLoop(EnsembleRun):
     def _members(self, step: Step, t: float) -> Array:
         return self.record.members(self._coordinates(step, t))
 
-    def _spread_error(self, members: Array) -> Array | None:
+    def _spread_caveats(self, members: Array, converged: bool) -> list[Caveat]:
         settings, frame = self._settings, self._flow.span.frame
         if not self._stepper.adaptive or settings.verify or self._last.t == 0:
-            return None
-        return (
+            return []
+        error = (
             settings.request.rtol * self._schedule.scale * (frame.spread + np.abs(members.mean(axis=0) - frame.origin))
         )
+        if not converged:
+            return lost_spread(self._flow.setup, members, error, True)
+        asked = [output for output in self.record.outputs if 0 < output.t < self._last.t]
+        kept = members if settings.keeps_end(self._last.t) else self.record.expanded(asked[-1]) if asked else None
+        found = [] if kept is None else lost_spread(self._flow.setup, kept, error, True)
+        return found or lost_spread(self._flow.setup, members, error, False)
 
     def _judge(self, last: Snapshot, status: str, judged: bool) -> tuple[dict[str, Any], list[Caveat]]:
         (found, caveats), saved = super()._judge(last, status, judged), self._origin.saved
         earlier = [] if saved is None else [caveat for caveat in notes_of(saved).caveats if caveat.code in LASTING]
         # A verified run measures its error, which says more than the schedule's estimate.
         own = [*([] if self._settings.verify else self._schedule.caveats()), *self._stepper.caveats(self._flow)]
+        if self._singularity is not None and not any(caveat.code == Code.SINGULAR_POINT for caveat in earlier):
+            own.append(Caveat(Code.SINGULAR_POINT, self._singularity))
         return found, [*caveats, *{caveat.code: caveat for caveat in earlier + own}.values()]
 
     def _solution(self, status: str, message: str, judged: bool) -> Solution:

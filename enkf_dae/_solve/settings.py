@@ -62,6 +62,10 @@ class Settings(Controls):
         stepper, request = stepper_for(method).refined(request, refinement)
         return replace(self, stepper=stepper, request=request, refinement=refinement, **changes)
 
+    def keeps_end(self, t: float) -> bool:
+        """Tell whether the state at the end t was asked for as a point of the path, and not only as its outcome."""
+        return self.dense_output or (t in self.t_eval and not np.array_equal(self.t_eval, [0.0, self.t_final]))
+
     def describe(self, setup: Setup) -> dict[str, Any]:
         assert isinstance(setup, FlowSetup)
         rtol, atol = self.asked[1]

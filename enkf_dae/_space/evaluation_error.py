@@ -85,7 +85,9 @@ def measure(
     # A smooth function falls sixteenfold in each halving, once it is resolved.
     above = [size for size in sizes if size > CLEAR * rounding]
     rough = len(above) > 4 and above[-1] * _FALLS**4 > above[-5]
-    return found._replace(error=error * level, rough=rough)
+    # On so short a line, only one of many rounded values has a jump.
+    typical = found.error if found.size <= _FALLS * np.sqrt(len(error)) * sizes[-1] else error
+    return found._replace(error=typical * level, rough=rough)
 
 
 def in_words(share: float) -> str:

@@ -4,7 +4,7 @@ import json
 import re
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,7 +36,7 @@ class UnusableStep(StepFailure):
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    """What the time loop must know of an integrator. The defaults assume nothing.
+    """What the time loop must know of an integrator. The defaults assume little.
 
     Attributes
     ----------
@@ -49,6 +49,8 @@ class Traits:
         The lowest tolerance that the library takes.
     controls_error : bool
         Whether it heeds the tolerances at all.
+    proven : bool
+        Whether its errors are known to follow them. Any other must show that, by the steps that it takes.
     high_order : bool
         Whether its drift is in proportion to the tolerance, and dies out when that is lowered.
     implicit : bool
@@ -74,6 +76,7 @@ class Traits:
     calibration: tuple[float, float] = (1.0, 0.0)
     least_rtol: float = 0.0
     controls_error: bool = True
+    proven: bool = True
     high_order: bool = False
     implicit: bool = False
     multistep: bool = False
@@ -154,9 +157,16 @@ class Integrator(Adaptive):
         Its unknowns are measured in initial spreads, so `atol` is too. It is one number, by default `rtol`.
     max_steps : int, optional
         End with the status ``step_limit`` after this many steps.
+
+    Attributes
+    ----------
+    controls_error : bool
+        Set it to False in a subclass that ignores the tolerances, as one with fixed steps does. It is then never
+        restarted, each result says that its error has no control, and it cannot verify or serve as a reference.
     """
 
     formulation: str = "index1"
+    controls_error = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -198,7 +208,9 @@ class BDFIntegrator(Integrator):
 
 
 def traits_of(method: Adaptive) -> Traits:
-    return method._traits()
+    traits, is_ours = method._traits(), type(method).integrate.__module__.startswith(f"{__package__}.")
+    controls_error = checks.flag(getattr(method, "controls_error", True), "controls_error")
+    return replace(traits, controls_error=traits.controls_error and controls_error, proven=traits.proven and is_ours)
 
 
 def require_library(method: Adaptive) -> None:

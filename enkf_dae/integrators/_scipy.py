@@ -59,8 +59,8 @@ class _Adapter(Adaptive):
         kind = self._solver()[0]
         named, known = _parameters(kind), _known_base(kind)
         if known is not None:
-            return replace(_KNOWN[known], controls_error="rtol" in named)
-        traits = replace(_ANY, controls_error="rtol" in named)
+            return replace(_KNOWN[known], controls_error="rtol" in named, proven=_is_scipys(kind))
+        traits = replace(_ANY, controls_error="rtol" in named, proven=False)
         # An implicit solver of unknown kind may leave `nlu` at zero whatever it does.
         return replace(traits, size_limit=DENSE_LIMIT, counts_factorizations=False) if "jac" in named else traits
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._basics import Array, require_memory
 from .._basics.calls import require_finite
 from .._basics.polyhedra.normals import Normals
+from .._basics.run_checks import LARGEST_RTOL, TOLERANCE_STEP
 from .._constraints.inequalities import Inequalities, InequalityMultipliers
 from .._constraints.rows import Stack
 from .._flow.clock import Clock
@@ -25,13 +26,15 @@ from .._flow.newton.jacobian import Derivatives
 from .._flow.setup import FlowSetup, make_flow
 from .._geometry.closure import closure_of
 from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem, violations
-from .._results.solution import has_inequality_multipliers, inequality_multipliers_of, notes_of
+from .._results.solution import Solution, has_inequality_multipliers, inequality_multipliers_of, notes_of
 from .._run.launch import quietly
 from .._run.stopping import Rule
 from .._setup.start import checked_start
 from .._solve.perturbed import PerturbedRun, run_perturbed
+from .._solve.solve import solve
 from .._solve.stepping.imex import scaled
 from .._solve.stepping.registry import METHODS, as_method, stepper_for, takes_dae
+from .._solve.verification.error_bounds import UNRESPONSIVE, responds
 from .._space.differences import FIRST_STEP
 from .._space.frame import Frame, typical_spread
 from ..integrators._base import Integrator, Method, options_of, with_options
@@ -79,6 +82,25 @@ def label(method: Method) -> str:
 
 def has_error_control(method: Method) -> bool:
     return stepper_for(method).adaptive
+
+
+def require_response(
+    method: Method, problem: Problem, ensemble: Any, t_final: float, rtol: float, inflation: float = 0.0
+) -> None:
+    """Refuse a method that cannot serve as a reference. One that is not known to heed its tolerance must show it."""
+    stepper, runs = stepper_for(method), list[Solution]()
+    if not stepper.adaptive:
+        raise ValueError(f"The reference needs error control, which method {method.name!r} lacks; use 'ida'.")
+    tight = min(rtol, LARGEST_RTOL / TOLERANCE_STEP**2)
+    for tolerance in () if stepper.proven else (tight, TOLERANCE_STEP**2 * tight):
+        with quietly():
+            runs.append(
+                solve(
+                    problem, ensemble, t_final, method=method, rtol=tolerance, inflation=inflation, on_failure="return"
+                )
+            )
+    if runs and all(run.status == "finished" for run in runs) and not responds(*runs):
+        raise ValueError(f"The reference needs error control: {UNRESPONSIVE.format(method.name)} Use 'ida'.")
 
 
 def refusal(method: Method, problem: Problem, ensemble: Any, inflation: float) -> tuple[str, str] | None:

@@ -1,8 +1,8 @@
 """For each member, the shortest w with ``B w + excess = 0`` in the first rows, and ``≤ 0`` in the others.
 
 The rows that act change seldom from one call to the next, so a guess of them is tried on all members at once, and
-mended a few times. What is left goes to SciPy's non-negative least squares, which finds them from nothing, and is
-not troubled by rows that depend on each other.
+mended a few times. What is left goes to non-negative least squares, which finds them from nothing, even where they
+depend on each other.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dposv
 from ..algebra import solve_each
 from ..checks import Array
 from ..rounding import EPS, TINY
+from .nonnegative import nonnegative_fit
 from .normals import Normals, Selection
 
 #: The trials of a guess, after which a fresh solve is cheaper. Each drops the rows that pull, and adds the worst.
@@ -35,8 +36,6 @@ _FARTHEST = 1e9
 _FAR = 30.0
 #: Contradictory rows are loosened by this many times their rounding error, which may be all that is wrong.
 _LOOSER = 10.0
-#: Degenerate rows can need more iterations than SciPy's three for each.
-NNLS_SWEEPS = 30
 
 
 class Shortest(NamedTuple):
@@ -162,8 +161,6 @@ def _least_distance(rows: Array, excess: Array) -> tuple[Array | None, Array]:
 
     The reduction to non-negative least squares is that of Lawson and Hanson, Solving Least Squares Problems, ch. 23.
     """
-    from scipy.optimize import nnls
-
     unit = first = excess.max(initial=0.0)
     if not unit > 0:
         return np.zeros(rows.shape[1]), np.zeros(len(rows))
@@ -171,10 +168,8 @@ def _least_distance(rows: Array, excess: Array) -> tuple[Array | None, Array]:
     while True:
         columns = np.column_stack([rows, excess / unit])
         sizes = np.linalg.norm(columns, axis=1) + TINY
-        try:
-            weights, residual = nnls((columns / sizes[:, None]).T, aim, maxiter=NNLS_SWEEPS * len(rows))
-        except RuntimeError:
-            return None, np.maximum(excess, 0.0)
+        weights = nonnegative_fit(columns.T / sizes, aim)
+        residual = np.linalg.norm(weights / sizes @ columns - aim)
         if residual * _FARTHEST * first <= unit:
             return None, np.where(weights > _REPEATS * weights.max(), weights, 0.0)
         if residual * _FAR >= 1:

@@ -1,7 +1,7 @@
 """Evaluate the forward model for one run: count every call and repeat none."""
 
 from abc import ABC, abstractmethod
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -14,6 +14,7 @@ from ..._basics.algebra import times_columns
 from ..._basics.run_checks import ON_FAILED_RUN
 from ..._space import differences
 from ..._space.frame import Frame
+from ..data.flags import FailureFlags
 from ..problem import Problem, observed_of, weights_of
 from .parallel import Raised, Task, run_blocks
 
@@ -61,6 +62,8 @@ class Model(ABC):
         self.budget = np.inf
         #: Whether members on which it fails are replaced, and what went wrong last.
         self.forgives, self.complaint = False, ""
+        #: Whether an output that looks like a flag for a failure is taken as one, whether any was not, and their counts.
+        self.distrusts, self.has_used_flags, self.flags = False, False, Counter[float]()
         #: Whether it has been seen to give two outputs for one input, and an evaluation error.
         self.is_random = self.has_evaluation_error = False
 
@@ -73,8 +76,8 @@ class Model(ABC):
         """Return each member's derivative (J, r) of its outputs, summed with its `weights` (J, K)."""
 
     @abstractmethod
-    def slopes(self, u: Array, frame: Frame, most: int) -> Array | None:
-        """Return the derivative (K, r) at one member, or None if that takes differences along more than `most` axes."""
+    def jacobian(self, u: Array) -> Array | None:
+        """Return the derivative (K, d) at one point, if it is known without differences."""
 
     @abstractmethod
     def check_budget(self, evaluations: float) -> None:
@@ -83,6 +86,21 @@ class Model(ABC):
     @abstractmethod
     def jacobian_claims(self, u: Array, frame: Frame) -> Array | None:
         """Return the derivatives (J, K, r) that the user supplies, if there are any to check."""
+
+    def explore(self, u: Array) -> Array:
+        """Return the outputs (n, K) at points that may be far from the user's, with NaN for any failure."""
+        return self(u)
+
+    def residuals(self, u: Array, outputs: Array) -> Array:
+        """Return the whitened residuals at points (n, d), followed by those of the prior."""
+        misses = self.observation_noise(outputs - self.problem.data)
+        return misses if self.prior is None else np.hstack([misses, self.prior[1](u - self.prior[0])])
+
+    def residual_jacobian(self, u: Array) -> Array | None:
+        if (jacobian := self.jacobian(u)) is None:
+            return None
+        prior = [] if self.prior is None else [self.prior[1](np.eye(len(u)))]
+        return np.hstack([self.observation_noise(jacobian.T), *prior]).T
 
     def forget(self) -> None:  # noqa: B027
         """Run the model afresh from now on, even on members that it has seen."""
@@ -115,8 +133,8 @@ class LinearModel(Model):
             # An operator need not have a transpose.
             return np.column_stack([weights @ self(frame.axes([k]))[0] for k in range(frame.rank)])
 
-    def slopes(self, u: Array, frame: Frame, most: int) -> Array:
-        return self(frame.basis).T
+    def jacobian(self, u: Array) -> Array:
+        return self(np.eye(len(u))).T
 
     def check_budget(self, evaluations: float) -> None:
         if np.isfinite(evaluations):
@@ -133,6 +151,12 @@ class CallableModel(Model):
         super().__init__(problem)
         self.forgives = forgives
         self._raised: dict[int, str] = {}
+        self._flags, self._flagged = (
+            FailureFlags(problem.data, self.observation_noise.std, problem.bounds),
+            set[bytes](),
+        )
+        #: Whether flags were all that failed in the latest batch.
+        self.only_flags = False
         self._executor, self._size = executor, problem.data.size
         self._known: OrderedDict[bytes, Array] = OrderedDict()
         self._limit = np.maximum(
@@ -162,7 +186,7 @@ class CallableModel(Model):
         works = np.isfinite(outputs[:, 0])
         if works.all():
             return outputs, None
-        if not self.forgives:
+        if not (self.forgives or self.only_flags):
             raise BadValue(self.complaint)
         if works.sum() < (least or max(_QUORUM * len(u), 2)):
             raise self.too_many(f"{len(u) - works.sum()} of {len(u)} members")
@@ -200,8 +224,19 @@ class CallableModel(Model):
     def gradients(self, u: Array, weights: Array, frame: Frame) -> Array:
         return np.array([w @ self.jacobians(row[None], frame)[0] for w, row in zip(weights, u, strict=True)])
 
-    def slopes(self, u: Array, frame: Frame, most: int) -> Array | None:
-        return None if self.problem.forward_jac is None and frame.rank > most else self.jacobians(u[None], frame)[0]
+    def jacobian(self, u: Array) -> Array | None:
+        return None if self.problem.forward_jac is None else self.jacobians(u[None], Frame.scaling(np.ones(len(u))))[0]
+
+    def explore(self, u: Array) -> Array:
+        before = self.forgives, self.distrusts, self.complaint, self.stats.failed_runs
+        self.forgives = self.distrusts = True
+        try:
+            outputs, failed = self._checked(u)
+        finally:
+            self.forgives, self.distrusts = before[:2]
+            if not self.forgives:
+                self.complaint, self.stats.failed_runs = before[2:]
+        return np.where(failed[:, None], np.nan, outputs)
 
     def check_budget(self, evaluations: float) -> None:
         """Accept any budget."""
@@ -216,7 +251,7 @@ class CallableModel(Model):
     def _checked(self, u: Array, told: Array | None = None) -> tuple[Array, np.ndarray]:
         """Return the outputs as rows, and which of them are unusable."""
         rows, count = self._inside(u).reshape(-1, u.shape[-1]), u.shape[-2]
-        self._raised = {}
+        self._raised, self.only_flags = {}, False
         if told is not None:
             outputs = told.copy()
             self.stats.rounds += 1
@@ -226,6 +261,8 @@ class CallableModel(Model):
         else:
             outputs = self._run_new(rows, count)
         usable = np.abs(outputs) < self._limit
+        if (flagged := self._flags.of(rows, outputs)) is not None:
+            usable &= ~self._refused(rows, outputs, *flagged)
         failed = np.asarray(~usable.all(axis=1))
         if failed.any():
             # A failure may be a passing one, so it is not remembered.
@@ -237,6 +274,18 @@ class CallableModel(Model):
             fault = self._raised.get(row % count, f"returned {outputs[row, k]:g} in output {k}")
             self.complaint = f"forward {fault} for member {row % count}"
         return outputs, failed
+
+    def _refused(self, rows: Array, outputs: Array, suspect: np.ndarray, wild: np.ndarray) -> np.ndarray:
+        """Note the outputs that look like flags, and return those that count as failures."""
+        refused = suspect if self.distrusts else wild & self.forgives
+        for row, output, which, dropped in zip(rows, outputs, suspect, refused, strict=True):
+            # A model may well vanish somewhere, and that does no harm unless it is used.
+            if which.any() and row.tobytes() not in self._flagged and (output[which].any() or not dropped.any()):
+                self._flagged.add(row.tobytes())
+                self.flags[float(output[which][0])] += 1
+        self.has_used_flags |= bool((suspect.any(axis=1) & ~refused.any(axis=1)).any())
+        self.only_flags = bool((refused.any(axis=1) | (np.abs(outputs) < self._limit).all(axis=1)).all())
+        return refused
 
     def _run_new(self, rows: Array, count: int) -> Array:
         """Run the model on those rows that it has not seen lately."""
@@ -315,9 +364,6 @@ class CallableModel(Model):
 
 class ExternalModel(CallableModel):
     """A model that the user runs. Its outputs are told, so it has no derivatives to give or to check."""
-
-    def slopes(self, u: Array, frame: Frame, most: int) -> None:
-        return None
 
     def jacobian_claims(self, u: Array, frame: Frame) -> None:
         return None

@@ -10,7 +10,7 @@ from ..._basics.run_checks import DEFAULT_RTOL
 from ..._flow.flow import Flow, Point
 from ..._flow.inequalities import Contacts
 from ...integrators._base import StepFailure
-from .health import inequality_health, multiplier_uncertainty, relative_drift
+from .health import inequality_health, multiplier_uncertainty, relative_drift, singular_text
 from .outcome import WIDEN
 
 #: Beyond this rounding error in a multiplier, the index-1 condition counts as lost.
@@ -99,16 +99,17 @@ class Guard:
         uncertainty = multiplier_uncertainty(point)
         self.uncertainty = largest(uncertainty)
         if self.uncertainty > _UNCERTAINTY:
-            remedy = (
-                self._cure
-                if t > 0 and not self._flow.inflation
-                else "Inflation cannot help where a constraint's gradient vanishes or two are parallel: "
-                f"move the members away from such points, and spread them more widely. For a narrow ensemble, {WIDEN}."
-            )
+            j, lengths = int(np.argmax(uncertainty)), self._flow.rows.lengths[:, None]
+            left, sizes, _ = np.linalg.svd(np.nan_to_num(point.normals[j % len(point.normals)]) / lengths, False)
+            widths = np.linalg.svd(point.covariance.factor(), compute_uv=False)
+            # S is small through N or through C, and the smaller of the two is the cause.
+            if self._flow.rows.closure.holds_members and sizes[-1] < widths[-1] / max(widths[0], 1.0):
+                raise Failure("degenerate", singular_text(self._flow.rows, t, j, left[:, -1]))
+            cure = self._cure if t > 0 and not self._flow.inflation else f"Spread the members more widely, or {WIDEN}."
             raise Failure(
                 "degenerate",
-                f"At t = {t:.6g}, S = N C Nᵀ is singular to working precision for member {np.argmax(uncertainty)}: "
-                f"the ensemble has no spread left across the constraints, and the index-1 condition is lost. {remedy}",
+                f"At t = {t:.6g}, S = N C Nᵀ is singular to working precision for member {j}: the ensemble has no "
+                f"spread left across the constraints, and the index-1 condition is lost. {cure}",
             )
 
     def _inspect_inequalities(self, t: float, x: Array, nearby: Point, contacts: Contacts) -> tuple[float, Array]:

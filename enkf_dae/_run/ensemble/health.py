@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..._basics import EPS, Array
+from ..._basics import EPS, Array, listed
 from ..._basics.algebra import largest, smallest_eigenvalues, solve_each, squared_lengths
 from ..._basics.polyhedra.nearest_point import Contact
 from ..._flow.flow import Point
+from ..._geometry.active import ActiveRows
 from ..._kernels import kernel
 
 
@@ -51,3 +52,15 @@ def inequality_health(point: Point, contact: Contact, x: Array) -> tuple[Array, 
     acting = contact.active & (np.arange(contact.active.shape[1]) >= polyhedra.equalities)
     violations = acting * np.maximum(values, 0.0)
     return acting * rounding / contact.lengths, violations, violations / contact.lengths
+
+
+def singular_text(rows: ActiveRows, t: float, member: int, weights: Array) -> str:
+    """Describe a member at which a combination of the active rows has no gradient."""
+    names = [rows.every.describe(row) for row in rows.index[np.abs(weights) > np.abs(weights).max() / 10]]
+    fault = (
+        f"gradient of {names[0]} vanishes" if len(names) == 1 else f"gradients of {listed(names, ' and ')} are parallel"
+    )
+    return (
+        f"At t = {t:.6g}, member {member} is at a point where the {fault}, so the index-1 condition is lost there and "
+        "its further path is not unique. Stop earlier, keep the members from that point, or rewrite the constraint."
+    )

@@ -20,7 +20,7 @@ from ..launch import resuming
 from ..record import Snapshot
 from ..run import Ending, Run
 from .guard import Guard
-from .outcome import WIDEN, Outcome, lost_spread
+from .outcome import WIDEN, Outcome
 from .steady_start import SteadyStart, starting_flow
 
 
@@ -145,9 +145,9 @@ class EnsembleRun(Run):
                 return replace(self._last, x=self._projected(self._last.t, self._last.x))
         return self._last
 
-    def _spread_error(self, members: Array) -> Array | None:
-        """Return the error (d,) that the method leaves in the last members, if it has an estimate."""
-        return None
+    def _spread_caveats(self, members: Array, converged: bool) -> list[Caveat]:
+        """Return those on a spread that the method's error has swamped."""
+        return []
 
     def _judge(self, last: Snapshot, status: str, judged: bool) -> tuple[dict[str, Any], list[Caveat]]:
         flow, steady_start, members = self._flow, self._origin.steady, self.record.reported(last)
@@ -157,8 +157,7 @@ class EnsembleRun(Run):
             wanted, steady = bool(flow.inflation) or self._steady is not None, status == "steady"
             caveats += [] if converged else _flattened(flow)
             caveats += outcome.caveats(wanted and status in ("finished", "steady", "budget"), steady)
-            if (error := self._spread_error(members)) is not None:
-                caveats += lost_spread(flow.setup, members, error, converged, steady)
+            caveats += self._spread_caveats(members, converged)
         notes = Notes(
             unseen=None if steady_start is None else steady_start.distance.tolist(),
             flattened=bool(len(flow.rows.flattened)),

@@ -9,12 +9,10 @@ from ..._basics import ROUNDING, Array, BadValue
 from ..._constraints.inequalities import InequalityMultipliers
 from ..._flow.flow import Flow
 from ..._flow.setup import FlowSetup
-from ..._optimality.convergence import MOST_UNKNOWNS, STANDARD_ERRORS, linearized, negligible
-from ..._optimality.tangent import Linearization, Tangent
+from ..._optimality.judge import judge
 from .health import multiplier_uncertainty
+from .outcome import CLOSE, obstacle_to_judging
 
-#: Only members within this share of their size are examined, since that may cost model runs.
-_CLOSE = 3e-5
 #: An unknown that is this share of the largest may have gone to zero.
 _ZERO = 1e-6
 #: It has, if it is bounded by zero or no larger than this many of its spreads.
@@ -59,20 +57,10 @@ def _optimum(setup: FlowSetup) -> tuple[Array, InequalityMultipliers, Array, Arr
     held = False if box is None else (box.lower == 0) | (box.upper == 0)
     zero = (size <= _ZERO * size.max()) & (held | (size <= _FEW_SPREADS * spread + ROUNDING * size.max()))
     size = np.where(zero, size.max() or 1.0, size)
-    if len(u) > MOST_UNKNOWNS or (spread > _CLOSE * size).any():
+    if obstacle_to_judging(setup) or (spread > CLOSE * size).any():
         return None
-    yardstick = np.where(zero, size, spread)
     with suppress(BadValue):
-        tangent = Tangent(setup.problem, u, yardstick)
-        whole = linearized(setup.model, u, np.diag(tangent.units), tangent.units)
-        if whole is not None:
-            multipliers, nu = tangent.multipliers(whole.residual @ whole.slopes)
-            along = Linearization(whole.residual, whole.slopes @ (tangent.axes / tangent.units).T)
-            move, standard_errors = tangent.newton_step(along, multipliers, nu.rows[0])
-            standard_errors += np.linalg.norm((members - u) / tangent.units @ whole.slopes.T, axis=1).max()
-            distance = np.abs(move) + spread
-            # An unknown that looks like zero may only have small units, which the data alone can tell.
-            fits = standard_errors <= STANDARD_ERRORS or not zero.any()
-            if fits and negligible(distance, standard_errors, u, yardstick).all():
-                return multipliers, nu, distance, size
+        found = judge(setup.model, u, members, others=members)
+        if found.fault is None and (found.move <= CLOSE * size).all():
+            return found.multipliers, found.nu, found.move + spread, size
     return None

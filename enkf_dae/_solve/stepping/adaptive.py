@@ -31,7 +31,7 @@ class AdaptiveStepper(Stepper):
         self._calibrates = method.calibrate and self.adaptive
         stable = self.traits.high_order and self.formulation != "unstabilized"
         self.controls_drift, self.can_stall = stable and self._calibrates, stable and self.traits.implicit
-        self.counts_factorizations = self.traits.counts_factorizations
+        self.proven, self.counts_factorizations = self.traits.proven, self.traits.counts_factorizations
         self._interpolation_error = 0.0
 
     def check(self, setup: Setup) -> None:
@@ -77,7 +77,8 @@ class AdaptiveStepper(Stepper):
     def caveats(self, flow: Flow) -> list[Caveat]:
         caveats, name, error = [], self.method.name, self._interpolation_error
         if not self.adaptive:
-            text = f"{name} does not name rtol among its arguments, so its error may have no control."
+            why = "ignores the tolerances" if self.traits.dae else "does not name rtol among its arguments"
+            text = f"{name} {why}, so its error may have no control."
             caveats.append(Caveat(Code.NO_ERROR_CONTROL, text))
         if error > COARSE:
             text = (

@@ -89,12 +89,14 @@ class Stepper(ABC):
         Whether a stall is a fault, because its steps should grow with t.
     follows_flow : bool
         Whether it integrates the flow's own velocity, and does not solve for feasible states.
+    proven : bool
+        Whether its errors are known to follow the tolerances.
     counts_factorizations : bool
         Whether their count is known.
     """
 
     adaptive, projects, controls_drift, can_stall = False, True, False, False
-    follows_flow = False
+    follows_flow = proven = False
 
     def __init__(self, method: Method) -> None:
         self.method, self.counts_factorizations = method, True

@@ -16,6 +16,9 @@ _MULTIPLIER_GAIN = 10.0
 _SIDEWAYS = 3.0
 #: A run's error may be this multiple of its tolerance, while a coarser one that is held to the same steps agrees.
 _OVERSHOOT = 5.0
+#: Over a hundredfold tolerance, even a method of order 25 takes this many times as many steps.
+_RESPONSE = 1.2
+UNRESPONSIVE = "{} took hardly more steps for a hundredfold tighter tolerance, so it has shown no control of its error."
 
 
 class Margins(NamedTuple):
@@ -45,6 +48,16 @@ class Bounds(NamedTuple):
     error: Array
     multiplier_errors: dict[str, Any]
     irreducible: Array
+
+
+def responds(fine: Solution, coarse: Solution) -> bool:
+    """Tell whether a method took clearly more steps for a tighter tolerance. One that does not has shown no control."""
+    return refinement_of(fine, coarse) >= _RESPONSE
+
+
+def refinement_of(fine: Solution, coarse: Solution) -> float:
+    """Return how many times as many steps the finer run took."""
+    return (len(fine.history.t) - 1) / max(len(coarse.history.t) - 1, 1)
 
 
 def yardsticks(run: Solution, start: Array) -> Array:

@@ -21,7 +21,17 @@ from ..._run.ensemble.outcome import lost_spread
 from ..._run.stopping import Rules
 from ..run import integrate
 from ..settings import Settings
-from .error_bounds import ADAPTIVE, FIRST_ORDER, Bounds, bounds, relative_gap, tolerance
+from .error_bounds import (
+    ADAPTIVE,
+    FIRST_ORDER,
+    UNRESPONSIVE,
+    Bounds,
+    bounds,
+    refinement_of,
+    relative_gap,
+    responds,
+    tolerance,
+)
 
 #: The ratio of two runs' tolerances, at which the finer one's error is a small part of their difference.
 _TIGHTER = 100.0
@@ -82,6 +92,10 @@ class Verification:
 
     def _judge(self, fine: Solution, refinement: float) -> tuple[Solution, bool]:
         """Return the solution with its bounds, and whether a finer run would do better."""
+        if any(code == Code.SINGULAR_POINT for code, _ in notes_of(fine).caveats):
+            return self._annotated(
+                fine, None, "The result is not verified: past that point there is no one exact path."
+            ), False
         try:
             found, caveat, improvable = (self._by_tolerance if self._adaptive else self._by_halving)(fine, refinement)
         except _OutOfMeans:
@@ -106,11 +120,19 @@ class Verification:
             return None, f"The result is not verified: the run that should check it ended as {coarse.status}.", True
         if not self._separated(fine, coarse):
             return None, "The result is not verified: no looser tolerance changed the run. Tighten rtol or atol.", True
+        if any(code == Code.SINGULAR_POINT for code, _ in notes_of(coarse).caveats):
+            return None, "The result is not verified: the run that should check it met a singular point.", True
+        margins = ADAPTIVE
+        if not (self._settings.stepper.proven or coarse is fine):
+            if not responds(fine, coarse):
+                return None, f"The result is not verified: {UNRESPONSIVE.format(self._settings.name)}", False
+            # If the error is only of first order in the step, this multiple of the difference is left.
+            margins = margins._replace(factor=margins.factor * max(1 / (refinement_of(fine, coarse) - 1), 1.0))
         # Without calibration, atol goes to the library, whose unknowns are in units of the initial spread.
         units = 1.0 if fine.options["calibrate"] else self._setup.span.frame.spread
         atol = None if self._atol is None else self._atol * units
         own = self._rtol / refinement, 0.0 if atol is None else atol / refinement
-        found, allowed = bounds(fine, coarse, self._start, ADAPTIVE, *own), tolerance(fine, self._rtol, atol)
+        found, allowed = bounds(fine, coarse, self._start, margins, *own), tolerance(fine, self._rtol, atol)
         excess = np.where(found.error > allowed, found.error / np.maximum(allowed, TINY), 0.0)
         if not excess.any():
             return found, "", False
@@ -156,8 +178,12 @@ class Verification:
         if found is not None:
             fine = replace(fine, error=found.error, **found.multiplier_errors)
             if fine.t[-1] > 0 and notes_of(fine).unseen is None:
-                steady = fine.status == "steady"
-                caveats += lost_spread(self._setup, fine.ensemble[-1], found.error[-1], fine.converged, steady)
+                # Of a converged run, the spread is a result only at the times that were asked for.
+                row = -1 if not fine.converged or self._settings.keeps_end(fine.t[-1]) else -2
+                lost = (
+                    lost_spread(self._setup, fine.ensemble[row], found.error[row], True) if len(fine.t) >= -row else []
+                )
+                caveats += lost or lost_spread(self._setup, fine.ensemble[-1], found.error[-1], False)
         return with_caveats(replace(fine, stats=total(fine.stats, self._checks)), caveats)
 
     def _fine(self, refinement: float, before: Solution | None) -> Solution:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ... import IMEX, Problem, Solution, iterate, solve
 from ..._basics import EPS, Array, checks
 from ..._basics.run_checks import LARGEST_RTOL, TOLERANCE_STEP
-from .._core import Method, as_method, has_error_control, has_inequalities, make_flow
+from .._core import Method, as_method, has_inequalities, make_flow, require_response
 from .._shared.sweep import levels, sweep
 from .._shared.table import Report, Table
 from .reference import every_multiplier
@@ -81,13 +81,12 @@ def convergence(
     """
     cases, integrator, rtol = _cases(steps, step_fractions), as_method(method), checks.number(rtol, "rtol")
     checks.executor(executor)
-    if not has_error_control(integrator):
-        raise ValueError(f"The reference needs error control, which method {integrator.name!r} lacks; use 'ida'.")
     end = (
         _DEFAULT_TIME_SCALES * make_flow(problem, ensemble).tau
         if t_final is None
         else checks.number(t_final, "t_final")
     )
+    require_response(integrator, problem, ensemble, end, rtol)
     limit = _flow_limit(problem, ensemble, end, integrator, rtol)
     if has_inequalities(problem):
         limit = _projected_limit(problem, ensemble, end, cases, limit)

@@ -22,6 +22,7 @@ from .._core import (
     options_of,
     quietly,
     refusal,
+    require_response,
 )
 
 #: The errors that are measured against the reference, at the end and along the path.
@@ -145,6 +146,8 @@ def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[
     chosen, flow = _checked_pair(methods), make_flow(task.problem, task.ensemble, inflation=task.inflation)
     if flow.is_immobile:
         raise ValueError("The constraints leave the ensemble no direction to move in, so no method steps. Add members.")
+    for method in (method for method in chosen if task.refusal(method) is None):
+        require_response(method, task.problem, task.ensemble, task.t_final, rtol, task.inflation)
     candidates = chosen or _candidates(flow, stiff=task.inflation * task.t_final / flow.tau > _STIFF)
     times = _path_times(Clock(flow.tau), task.t_final) if t_eval is None else t_eval
     (first, best), (second, other) = _first_two(task, candidates, rtol, times)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem, Solution
-from ..._basics import CLEAR, EPS, Array, listed
+from ..._basics import CLEAR, EPS, Array, Code, listed
 from ..._basics.algebra import unit_rows
-from .._core import closure_of, has_inequalities
+from .._core import closure_of, has_inequalities, notes_of
 from .._shared.table import Report, Table
 from .contacts import Boundary, overall, verdict
 from .factor import ACTIVE, BY_ITSELF, NO_GRADIENT, REDUNDANT, Factor, ranks, singular_values
@@ -117,11 +117,25 @@ def index_diagnostics(
         "state": worst[-1]["state"],
         "verdict": " ".join([*_describe_states(tables["times"]), *_describe_roles(tables["constraints"])]),
     }
+    if isinstance(state, Solution):
+        summary |= _from_run(state, summary, tables["constraints"])
     if contacts:
         tables["inequalities"] = Table(row for table in contacts for row in table)
         words = _NO_EQUALITY if summary["state"] == "unconstrained" else summary["verdict"]
         summary |= overall(contacts[-1]) | {"verdict": " ".join([words, *verdict(contacts[-1])])}
     return Report("Index diagnostics", summary, tables)
+
+
+def _from_run(run: Solution, summary: dict[str, Any], constraints: Table) -> dict[str, str]:
+    """Return what the run saw itself. It watched every step, and the saved states are only a few."""
+    met = [text for code, text in notes_of(run).caveats if code == Code.SINGULAR_POINT]
+    if not (met or run.status == "degenerate"):
+        return {}
+    text = met[0] if met else run.message
+    state = "singular point" if "gradient" in text and "member" in text else "collapsed"
+    if not met and summary["state"] in ("collapsed", "singular point") and state == summary["state"]:
+        return {}
+    return {"state": state, "verdict": " ".join([text, *_describe_roles(constraints)])}
 
 
 def _measure(factor: Factor, active: np.ndarray, gathered: Callable[[Array], Array]) -> dict[str, np.ndarray]:

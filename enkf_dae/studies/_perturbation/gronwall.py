@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ... import IntegrationError, Problem, Solution, solve
 from ..._basics import MEMBER_ROUNDING, Array, checks
 from ..._basics.run_checks import GRID_ROUNDING, SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import Flow, Integrator, linearize, make_flow, with_options
+from .._core import Flow, Integrator, linearize, make_flow, require_response, with_options
 from .._shared.linearized import exponent, require_dense
 from .._shared.table import Report, Table
 from .solve import Delta, Perturbed, active_multipliers, dae_method, points
@@ -147,6 +147,8 @@ class GronwallBounds:
 
     def _unperturbed(self, system: Perturbed, times: Array, rtol: float) -> Solution:
         if rtol not in self._shared:
+            method = with_options(system.method, formulation="index1", project=True)
+            require_response(method, system.problem, system.ensemble, self._t_final, rtol, system.inflation)
             every = np.unique(np.concatenate([grid.every() for grid in self._grids]))
             self._shared[rtol] = _unperturbed(system, every, rtol)
         run = self._shared[rtol]

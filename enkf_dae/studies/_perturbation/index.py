@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ... import Problem, Solution, solve
 from ..._basics import Array, checks
 from ..._basics.run_checks import SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import Integrator, make_flow, require_equalities, with_options
+from .._core import Integrator, make_flow, require_equalities, require_response, with_options
 from .._shared.linearized import FIT_POINTS, checked_formulations, checked_grid, exponent
 from .._shared.sweep import sweep
 from .._shared.table import Report, Table
@@ -151,6 +151,7 @@ def _unperturbed(
     """Return the run to compare with, ten times more accurate than the others, and its scales."""
     accurate = with_options(method, formulation="index1", project=True)
     tighter = rtol if rtol < SMALLEST_RTOL else max(rtol / TOLERANCE_STEP, SMALLEST_RTOL)
+    require_response(accurate, problem, ensemble, times[-1], tighter, inflation)
     reference = solve(problem, ensemble, times[-1], method=accurate, rtol=tighter, t_eval=times, inflation=inflation)
     with np.errstate(all="ignore"):
         return reference, Scales.of(make_flow(problem, ensemble, inflation=inflation), reference)
