@@ -84,7 +84,9 @@ class Search:
         Whether no step is left to take.
     """
 
-    def __init__(self, objective: Objective, feasible_set: FeasibleSet, first: Fit, tol: float) -> None:
+    def __init__(self, objective: Objective, feasible_set: FeasibleSet, first: Fit, tol: float, measured: bool) -> None:
+        """If the axes are `measured`, their lengths are the units of a step. Else those are guessed from the unknowns."""
+        self._is_measured = measured
         self.objective, self.feasible_set, self._tol = objective, feasible_set, tol
         self.linearizer, self.at = Linearizer(objective, feasible_set), objective.best_of(first)
         self.slopes = _regressed(first)
@@ -102,7 +104,7 @@ class Search:
     def model(self) -> LocalModel:
         frame = self.objective.frame
         lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0]
-        stretch = np.maximum(self.linearizer.stretch, 1.0)
+        stretch = 1 / lengths if self._is_measured else np.maximum(self.linearizer.stretch, 1.0)
         return LocalModel(self.feasible_set, self.at.x, self.slopes, self._secant.term, lengths, stretch)
 
     def scatter(self, model: LocalModel) -> tuple[float, float]:

@@ -211,6 +211,9 @@ class LocalModel:
 
     def _retracted(self, x: Array, factor: Array) -> Polyhedra | None:
         """Return the rows at a feasible point near x, or None if Newton's method finds none."""
-        with suppress(BadValue):
-            return self._feasible_set.restored(x[None], factor)
+        # The model's metric leaves the whole way back to an unknown without effect, which may be unable to go it.
+        for metric in (factor, self.units)[factor is self.units :]:
+            with suppress(BadValue):
+                if (rows := self._feasible_set.restored(x[None], metric)) is not None:
+                    return rows
         return None

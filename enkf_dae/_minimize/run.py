@@ -55,12 +55,12 @@ class SearchRun(Run):
         origin, zeros = self._search.objective.fit(own.initial), np.zeros((len(x0), self._search.feasible_set.count))
         self._begin(self.record.snapshot(t, origin.x, origin, zeros, own.drift(origin.x)), saved)
 
-    def _start_search(self, setup: Setup, at: Evaluation) -> None:
+    def _start_search(self, setup: Setup, at: Evaluation, measured: bool = False) -> None:
         rows = ActiveRows(setup.problem.constraints, setup.span, setup.closure, keeps_all=True)
         objective = Objective(reduced := ReducedProblem(setup, rows, at))
         feasible_set = reduced.feasible_set or FeasibleSet(setup.problem.inequalities, setup.span, rows)
         feasible_set.linearized(at.x)
-        self._search, self._steps = Search(objective, feasible_set, objective.fit(at), self._tol), 0
+        self._search, self._steps = Search(objective, feasible_set, objective.fit(at), self._tol, measured), 0
 
     def _loop(self) -> None:
         while self._ending is None:
@@ -84,11 +84,6 @@ class SearchRun(Run):
         evidence, (centre, probed) = None, search.linearizer.paired or (None, None)
         if centre is search.at and probed is not None and not search.linearizer.is_inexact:
             evidence = Evidence(probed.moves @ frame.basis, probed.changes, probed.bends)
-        if averaged is not None:
-            u = frame.members(search.at.x)
-            data = self._reduced.problem.data.size
-            prior = self._reduced.model.residuals(u[None], self._reduced.problem.data[None])[0, data:]
-            averaged = np.append(averaged[0][:data], prior), averaged[1]
         span = frame.basis if self._lacking else None
         u = frame.members(search.at.x[None])[0]
         found = judge(self._reduced.model, u, start, span=span, evidence=evidence, averaged=averaged)
@@ -109,7 +104,7 @@ class SearchRun(Run):
         u, output = search.objective.frame.members(search.at.x[None])[0], search.at.output
         setup = around(self._reduced.setup, u, found.axes)
         try:
-            self._start_search(setup, Evaluation(setup.span.x0, None if output is None else output[None]))
+            self._start_search(setup, Evaluation(setup.span.x0, None if output is None else output[None]), True)
         except BadValue:
             return not search.ended
         self._search.linearizer.inherit(max(found.error, EPS))

@@ -12,7 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._basics import ACCUMULATED, CLEAR, EPS, INDEPENDENT, TINY, Array, BadValue, TooManyFailures, named
+from .._basics import (
+    ACCUMULATED,
+    CLEAR,
+    EPS,
+    INDEPENDENT,
+    SINGLE_PRECISION,
+    TINY,
+    Array,
+    BadValue,
+    TooManyFailures,
+    named,
+)
 from .._basics.algebra import unit_rows
 from .._basics.polyhedra.nonnegative import nonnegative_fit
 from .._problem.model.forward import LinearModel, Model
@@ -160,15 +171,16 @@ class _Trial:
         self._model, self._chart, self._names = model, chart, model.problem.names
         self._others = np.zeros((0, len(chart.index))) if others is None else (others - chart.u)[:, chart.index]
         output = model(chart.u[None])
-        centre = model.residuals(chart.u[None], output)[0]
-        self._residual: Array = centre if averaged is None else averaged[0]
+        centre, count = model.residuals(chart.u[None], output)[0], model.problem.data.size
+        self._residual: Array = centre if averaged is None else np.append(averaged[0][:count], centre[count:])
         self._runs = 1 if averaged is None else averaged[1]
         self._size = float(np.linalg.norm(output[0] / model.observation_noise.std) + np.linalg.norm(centre))
-        self._sampled = Sampled(
-            lambda points: model.residuals(points, model.explore(points)), chart, centre, self._size
-        )
         self._rows, self._negligible = ChartRows(model.problem, chart), negligible_length(self._residual)
         self._typical = max(float(np.sqrt(np.mean(self._residual**2))), _CLOSEST)
+        scale = _BY_CHANCE * max(self._typical, 1.0)
+        self._sampled = Sampled(
+            lambda points: model.residuals(points, model.explore(points)), chart, centre, self._size, scale
+        )
         self._curvatures, self._lines = np.zeros(len(chart.index)), list[Line]()
 
     def verdict(self, evidence: Evidence | None) -> Judgement:
@@ -184,8 +196,10 @@ class _Trial:
             return Judgement(Fault.ROUGH, self._named(np.array([not line.error < np.inf for line in lines])))
         slopes = exact or Slopes.along(lines)
         face = self._face(slopes)
+        shares = [line.error / (np.linalg.norm(line.best.terms[0]) + TINY) for line in lines]
+        attained = min(max((share for share in shares if share < 1 / VISIBLE), default=0.0), 1 / VISIBLE / _BY_CHANCE)
         for _ in range(0 if exact else _ROUNDS):
-            dull = face.own_errors > _SHARP * face.gains
+            dull = face.own_errors > max(_SHARP, _BY_CHANCE * attained) * face.gains
             more = [line for line in self._along(face, dull) if line.error < np.inf]
             lines = lines + more
             slopes, errors = Slopes.along(lines), face.own_errors
@@ -208,12 +222,14 @@ class _Trial:
         """A pair of runs shows a slope only if its second-order term is small, and then has about its square as error."""
         if evidence is None or len(evidence.moves) != len(self._chart.index):
             return None
-        moves, sizes = evidence.moves[:, self._chart.index], np.linalg.norm(evidence.changes, axis=1)
-        self._sampled.gains = np.linalg.norm(Slopes.of(moves, evidence.changes, np.ones(len(moves))).matrix, axis=0)
+        prior, changes = self._model.prior, evidence.changes[:, : self._model.problem.data.size]
+        changes = changes if prior is None else np.hstack([changes, prior[1](evidence.moves)])
+        moves, sizes = evidence.moves[:, self._chart.index], np.linalg.norm(changes, axis=1)
+        self._sampled.gains = np.linalg.norm(Slopes.of(moves, changes, np.ones(len(moves))).matrix, axis=0)
         error = self._sampled.error()
         if (evidence.bends > _NEGLIGIBLE * sizes + VISIBLE * error).any():
             return None
-        return Slopes.of(moves, evidence.changes, error + evidence.bends**2 / (sizes + VISIBLE * error))
+        return Slopes.of(moves, changes, error + evidence.bends**2 / (sizes + VISIBLE * error))
 
     def _curvature(self, line: Line) -> float:
         second = np.linalg.norm(line.best.terms[1])
@@ -222,7 +238,7 @@ class _Trial:
     def _along(self, face: Face, which: np.ndarray) -> list[Line]:
         """Probe some principal axes, about a standard error long. An unknown on a bound stays there."""
         axes = face.axes[which] * (np.abs(face.axes[which]) > INDEPENDENT) * self._units
-        lengths = self._typical / np.maximum(face.gains, face.errors)[which]
+        lengths = np.minimum(self._typical / np.maximum(face.gains, face.errors)[which], CLEAR)
         moves = axes * np.minimum(lengths, self._straight(axes))[:, None]
         return self._sampled.along(moves) if len(moves) else []
 
@@ -271,14 +287,14 @@ class _Trial:
         if len(candidates := np.flatnonzero(regular & ~is_equality)):
             free = normals[candidates] @ face.axes.T
             free *= np.linalg.norm(free, axis=1, keepdims=True) > INDEPENDENT * lengths[candidates, None]
-            pushing = nonnegative_fit(unit_rows(free).T, -face.pulls * face.gains) > 0
-            holding = np.append(face.holding, candidates[pushing])
-            while len(holding) > is_equality[face.holding].sum() or len(holding) != len(face.holding):
+            forces = nonnegative_fit(unit_rows(free).T, -face.pulls * face.gains)
+            holding = np.append(face.holding, candidates[forces > SINGLE_PRECISION * forces.max()])
+            while not np.array_equal(holding, face.holding):
                 face = Face(residual, slopes, rows, units, holding)
                 multipliers, errors = face.multipliers(self._typical)
-                if (kept := is_equality[holding] | (multipliers > errors)).all():
-                    break
-                holding = holding[kept]
+                # Of rows that are almost parallel each has a large error, until one of them has gone.
+                margins = np.where(is_equality[holding], np.inf, multipliers / (errors + TINY))
+                holding = np.delete(holding, np.argmin(margins)) if margins.min(initial=np.inf) <= 1 else holding
         return face
 
     def _assessed(self, slopes: Slopes, face: Face) -> Judgement:
@@ -388,7 +404,7 @@ class _Trial:
             names = named(self._names, self._involved(axes[[k]], 0.0))
             if line.shown is None:
                 continue
-            changes, error = line.shown.changes, self._sampled.error(line.shown.move)
+            changes, error = line.shown.changes, self._sampled.error(line.shown)
             across = changes - changes @ images @ images.T
             rises = across @ self._residual + np.vecdot(across, across) / 2
             blur = VISIBLE * error + _NEGLIGIBLE * np.linalg.norm(changes, axis=1)
@@ -408,7 +424,7 @@ class _Trial:
         """Tell whether the model stands still on a part of a line on which it changes."""
         if line.shown is None:
             return False
-        sizes, error = np.linalg.norm(line.shown.changes, axis=1), self._sampled.error(line.shown.move)
+        sizes, error = np.linalg.norm(line.shown.changes, axis=1), self._sampled.error(line.shown)
         side = sizes[:2] if line.shown.places[0] > 0 or not sizes[0] > sizes[-1] else sizes[2:]
         return bool(side.max() <= _BY_CHANCE * error and not sizes.max() <= VISIBLE * max(side.max(), error))
 

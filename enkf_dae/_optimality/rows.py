@@ -35,7 +35,7 @@ class ChartRows:
     def __init__(self, problem: Problem, chart: Chart) -> None:
         u, self._chart, self._problem = chart.u, chart, problem
         scale = np.abs(u) + np.abs(chart.basis).T @ chart.guess + TINY
-        self._scale, frame = scale, Frame.scaling(scale).within(problem.bounds)
+        frame = Frame.scaling(scale).within(problem.bounds)
         self._held, self.inequalities = (
             Stack.of(problem.constraints, frame, u),
             Inequalities(problem.inequalities, frame, u),
@@ -94,7 +94,8 @@ class ChartRows:
         if not (multipliers * self.curved).any() or not len(axes):
             return total
         lengths = np.linalg.norm(axes / units, axis=1)
-        spread = np.minimum(np.linalg.norm(units[:, None] * self._chart.basis, axis=0), self._scale) + TINY
+        spread = np.linalg.norm(units[:, None] * self._chart.basis, axis=0)
+        spread = np.where(spread > 0, spread, 1.0)
         frame = Frame(u, axes / lengths[:, None] @ self._chart.basis, spread)
         every = np.zeros(self._held.count + self.inequalities.count)
         every[self._kept] = multipliers

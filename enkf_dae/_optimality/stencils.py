@@ -21,6 +21,8 @@ _ONE_SIDE = np.array([0.19, 0.47, 0.79, 1.0])
 VISIBLE = 20.0
 #: A slope with this relative error needs no longer line.
 _GOOD = 1e-9
+#: This one will do on a line that already changes the function by its `scale`, since a longer one is a risk.
+_FAIR = 3e-5
 #: A line on which nothing is visible grows by this factor, and none shrinks by more.
 _LEAP = 1e3
 #: One on which the function bends grows by this, since its error then rises steeply.
@@ -31,6 +33,8 @@ _PASSES = 14
 _FARTHEST = 1e3
 #: A cubic leaves less than this share of the change in a function that is smooth on its line.
 _SMOOTH = 0.02
+#: The evaluation error is measured at most this often, since it may differ between the unknowns.
+_MEASUREMENTS = 3
 #: A run that fails is repeated this much nearer, since the failure may be a passing one.
 _RETRIES = (0.97, 0.94, 0.91)
 
@@ -78,7 +82,8 @@ class Stencil(NamedTuple):
 
     @property
     def excess(self) -> float:
-        return max(self.left, self.truncation / self.gain)
+        # An error in the values reaches the third-order term enlarged, as it does the first.
+        return max(self.left, self.truncation / self.gain**2)
 
 
 class Line(NamedTuple):
@@ -111,6 +116,8 @@ class Sampled:
     centre : (p,) array
     size : float
         The norm of the terms that make up the values, to which their rounding error is in proportion.
+    scale : float
+        A change that matters. Lines approach it with care, and go beyond it only as far as their errors demand.
 
     Attributes
     ----------
@@ -120,7 +127,10 @@ class Sampled:
         The norm of the evaluation error, once one has been found.
     """
 
-    def __init__(self, fun: Callable[[Array], Array], chart: Chart, centre: Array, size: float) -> None:
+    def __init__(
+        self, fun: Callable[[Array], Array], chart: Chart, centre: Array, size: float, scale: float = np.inf
+    ) -> None:
+        self._scale = scale
         self._fun, self._chart, self.centre, self._size = fun, chart, centre, size
         self.gains, self.measured, self._measurements = np.zeros(len(chart.index)), 0.0, 0
 
@@ -128,9 +138,12 @@ class Sampled:
         inputs = self.gains * (np.abs(self._chart.u[self._chart.index]) + np.abs(move))
         return EPS * (self._size + float(np.linalg.norm(inputs))) + TINY
 
-    def error(self, move: Array | float = 0.0) -> float:
-        """Return the norm of the error in the values at the end of a move."""
-        return max(self.rounding(move), self.measured)
+    def error(self, on: Stencil | None = None) -> float:
+        """Return the norm of the error in the values, at the centre or on a stencil."""
+        return max(
+            self.rounding() if on is None else self.rounding(on.move) + EPS * np.nan_to_num(on.signal, posinf=0.0),
+            self.measured,
+        )
 
     def along_axes(self) -> list[Line]:
         """Return a line for each coordinate."""
@@ -147,7 +160,7 @@ class Sampled:
                 tried[k].append(stencil)
                 if axes and stencil.excess < _SMOOTH * stencil.signal:
                     self.gains[k] = np.linalg.norm(stencil.terms[0]) / stencil.length
-            self._measure([stencils[-1] for stencils in tried])
+            self._measure([stencils[-1] for stencils in tried if not any(map(self._resolves, stencils))])
             wanted = {k: move for k, stencils in enumerate(tried) if (move := self._next(stencils)) is not None}
             if not wanted:
                 break
@@ -173,7 +186,10 @@ class Sampled:
         return one * move * (1 if ahead > behind else -1), _ONE_SIDE
 
     def _is_short(self, stencil: Stencil) -> bool:
-        return stencil.excess <= VISIBLE * self.error(stencil.move)
+        return stencil.excess <= VISIBLE * self.error(stencil)
+
+    def _resolves(self, stencil: Stencil) -> bool:
+        return self._is_short(stencil) and stencil.signal > VISIBLE * self.error(stencil)
 
     def _next(self, stencils: list[Stencil]) -> Array | None:
         """Return the next move to try, between the longest that was short enough and the shortest that was not."""
@@ -182,14 +198,21 @@ class Sampled:
         sizes = np.abs(self._chart.u[self._chart.index])
         if low is None:
             assert high is not None
-            move = high.move * np.clip((self.error(high.move) / high.excess) ** (1 / 4), 1 / _LEAP, 1 / _STRIDE)
+            move = high.move * np.clip((self.error(high) / high.excess) ** (1 / 4), 1 / _LEAP, 1 / _STRIDE)
             return move if (np.abs(move) > EPS * sizes).any() else None
-        error, (first, second, _) = low.gain * self.error(low.move), np.linalg.norm(low.terms, axis=1)
-        if error <= _GOOD * first or low.excess > 2 * self.error(low.move) or not low.length:
+        error, (first, second, _) = low.gain * self.error(low), np.linalg.norm(low.terms, axis=1)
+        enough = _FAIR * first if low.signal >= self._scale else _GOOD * first
+        if low.signal >= _LEAP * self._scale:
+            enough = _FAIR * low.signal
+        if error <= enough or low.excess > 2 * self.error(low) or not low.length:
             return None
-        growth = _STRIDE if second > VISIBLE * error else min(_STRIDE * error / (_GOOD * first + TINY), _LEAP)
-        if second > VISIBLE * error and first < VISIBLE * error:
-            growth = max(growth, min((self.error(low.move) / _GOOD / second) ** (1 / 2) / _STRIDE, _LEAP))
+        growth = min(_STRIDE * error / (enough + TINY), self._scale / (low.signal + TINY), _LEAP)
+        if second > VISIBLE * error:
+            # The second-order term grows like the square of the length.
+            growth = min(growth, np.sqrt(error / _GOOD / second) / _STRIDE) if first < VISIBLE * error else 0.0
+        growth = max(growth, _STRIDE)
+        if low.signal >= self._scale and first > error:
+            growth = min(growth, first / (second + TINY))
         farthest = _FARTHEST * np.maximum(np.maximum(sizes, self._chart.guess), 1.0)
         growth = min(growth, max(self._chart.room(low.move)), 1 / np.abs(low.move / farthest).max())
         if high is not None:
@@ -204,14 +227,11 @@ class Sampled:
         stencils = sorted(stencils, key=lambda s: s.length)
         high = next((s for s in stencils if not self._is_short(s)), None)
         usable = [s for s in stencils if high is None or s.length < high.length] or stencils[:1]
-        errors = [s.gain * max(self.error(s.move), s.excess) for s in usable]
+        errors = [s.gain * max(self.error(s), s.excess) for s in usable]
         k = int(np.argmin([error / (s.length + TINY) for s, error in zip(usable, errors, strict=True)]))
-        shown = next((s for s in stencils if not s.signal <= VISIBLE * self.error(s.move)), None)
-        rough = (
-            high is not None
-            and not high.excess <= _SMOOTH * high.signal
-            and errors[k] > _SMOOTH * usable[k].signal / VISIBLE
-        )
+        shown = next((s for s in stencils if not s.signal <= VISIBLE * self.error(s)), None)
+        is_resolved = usable[k].signal >= min(self._scale, errors[k] * VISIBLE / _SMOOTH)
+        rough = high is not None and not (is_resolved or high.excess <= _SMOOTH * high.signal)
         return Line(usable[k], errors[k], shown, rough)
 
     def _measure(self, stencils: list[Stencil]) -> None:
@@ -219,11 +239,11 @@ class Sampled:
         suspects = [
             s for s in stencils if not self._is_short(s) and np.linalg.norm(s.terms[2]) < VISIBLE * s.left < np.inf
         ]
-        if not suspects or self._measurements > 1:
+        if not suspects or self._measurements >= _MEASUREMENTS:
             return
-        stencil = min(suspects, key=lambda s: s.left)
+        stencil = sorted(suspects, key=lambda s: s.left)[len(suspects) // 2]
         self._measurements, (ahead, behind) = self._measurements + 1, self._chart.room(stencil.move)
-        reach = min(max(ahead, behind), _LEAP)
+        reach = min(max(ahead, behind), VISIBLE)
         line = stencil.move * reach * (1 if ahead >= behind else -1)
 
         def values_at(distances: Array) -> Array:

@@ -47,9 +47,13 @@ class Outcome:
         gaps = np.abs(members - mean).max(axis=0)
         drawn_in = gaps <= np.maximum(_DRAWN_IN * spread, CLEAR * ROUNDING * np.abs(mean))
         agree = np.linalg.norm(residuals - residuals.mean(axis=0), axis=1).max() <= negligible_length(residuals[0])
-        apart = ~drawn_in | (gaps > CLOSE * np.maximum(spread, np.abs(mean)))
+        # No one yardstick will do: the start may be too wide, an unknown zero, and the noise a guess.
+        votes = (gaps <= CLOSE * spread).astype(int) + (gaps <= CLOSE * np.abs(mean)) + agree
+        apart = ~(drawn_in & ((votes >= 2) | (gaps <= ROUNDING * np.abs(mean))))
         self.merged, self._found = not apart.any(), None
-        if examine and (self.merged or (agree and (~apart & flow.span.varies).any())):
+        # Members stay apart in an unknown that has no effect, but only a run that seeks the optimum pays to know that.
+        may_be_idle = agree and (~apart & flow.span.varies).any() and (flow.inflation or flow.problem.is_linear)
+        if examine and (self.merged or may_be_idle):
             self._found = self._judged(best)
         self._idle = apart & (self._found is not None and self._found.idle is not None and self._found.idle)
         self.merged = not (apart & ~self._idle).any()

@@ -21,8 +21,10 @@ _SAFE = 0.3
 _STEPS = 3.0
 #: Or within this many times its errors, which add up over a run.
 _ERRORS = 30.0
+#: Only this many are, the most urgent first, so that a long step of a large ensemble stays cheap.
+_FOLLOWED = 3
 #: The places at which a step is looked at.
-_PLACES = np.linspace(0.0, 1.0, 17)
+_PLACES = np.arange(16) / 16
 #: This many Newton steps find a singular point that is near, to rounding error.
 _NEWTON_STEPS = 5
 #: A normal or a value has vanished at this share of what it would be on a regular constraint.
@@ -50,38 +52,42 @@ class SingularWatch:
         turned = np.linalg.norm(combine(weights, normals - before[2] / self._rows.lengths[:, None]), axis=1)
         moved, off = np.linalg.norm(point.x - before[1], axis=1), np.abs(point.values / self._rows.lengths).max(axis=1)
         near = np.maximum(_STEPS * moved, _ERRORS * np.maximum(off / least, tolerance))
-        for j in np.flatnonzero((least * moved <= turned * near) & (turned > 0)).tolist():
+        urgency = np.nan_to_num(turned * near / (least * moved + TINY))
+        for j in [j for j in np.argsort(-urgency)[:_FOLLOWED].tolist() if urgency[j] >= 1]:
+            if self._radius == np.inf:
+                break
             # A constraint need not be defined where Newton's method looks.
             with suppress(BadValue, np.linalg.LinAlgError):
-                self.found = self.found or self._met(j, before[0], step, tolerance)
+                self.found = self.found or self._met(
+                    j, (before[1][j], point.x[j]), weights[j], before[0], step, tolerance
+                )
 
-    def _met(self, j: int, start: float, step: Step, tolerance: float) -> str | None:
-        times = start + _PLACES * (step.t - start)
-        path = np.array([step.state_at(t)[0][j] for t in [*times[:-1], step.t]])
-        values, normals = self._scaled(path)
-        least, weights = _weakest(normals)
-        k = int(np.argmin(least))
-        point, weight, bend = self._singular_point(path[k], weights[k])
+    def _met(
+        self, j: int, ends: tuple[Array, Array], weight: Array, start: float, step: Step, tolerance: float
+    ) -> str | None:
+        point, weight, bend = self._singular_point(ends[1], weight)
+        reach = max(np.linalg.norm(np.array(ends) - point, axis=1).max(), tolerance)
+        value, normal = (part[0] for part in self._scaled(point[None]))
+        allowed = bend * max(_VANISHED * reach, tolerance) ** 2 + ROUNDING * self._rows.reach.max()
+        if not (np.linalg.norm(weight @ normal) <= _VANISHED * bend * reach and abs(value @ weight) <= allowed):
+            if self._rows.quadratic is not None:
+                # A quadric has no other such point.
+                self._radius = np.inf
+            return None
+        times = np.append(start + _PLACES * (step.t - start), step.t)
+        path = np.array([step.state_at(t)[0][j] for t in times])
         chords = np.diff(path, axis=0)
         shares = np.clip(np.vecdot(point - path[:-1], chords) / (np.vecdot(chords, chords) + TINY), 0.0, 1.0)
         gaps = np.linalg.norm(path[:-1] + shares[:, None] * chords - point, axis=1)
         # A member that is off the constraint by δ rounds such a point at a distance of about √δ, on either side.
-        blur = _STEPS * np.sqrt(2 * np.abs(values @ weight).max() / bend) + _ERRORS * tolerance
-        reach = max(np.linalg.norm(path - point, axis=1).max(), tolerance)
-        value, normal = (part[0] for part in self._scaled(point[None]))
-        is_singular = np.linalg.norm(weight @ normal) <= _VANISHED * bend * reach
-        is_on = (
-            abs(value @ weight) <= bend * max(_VANISHED**2 * reach**2, tolerance**2) + ROUNDING * self._rows.reach.max()
-        )
-        if not (is_singular and is_on and gaps.min() <= blur + _VANISHED * reach):
+        blur = _STEPS * np.sqrt(2 * np.abs(self._scaled(path)[0] @ weight).max() / bend) + _ERRORS * tolerance
+        if not gaps[k := int(np.argmin(gaps))] <= blur + _VANISHED * reach:
             return None
-        k = int(np.argmin(gaps))
-        t = float(times[k] + shares[k] * (times[k + 1] - times[k]))
-        return singular_text(self._rows, t, j, weight)
+        return singular_text(self._rows, float(times[k] + shares[k] * (times[k + 1] - times[k])), j, weight)
 
     def _singular_point(self, x: Array, weight: Array) -> tuple[Array, Array, float]:
         """Solve ``wᵀN = 0`` within the other rows. Return x, w, and the curvature of that combination of rows."""
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_NEWTON_STEPS if self._rows.quadratic is None else 1):
             values, normals = (part[0] for part in self._scaled(x[None]))
             hessian = np.tensordot(weight / self._rows.lengths, self._rows.hessians(x[None])[0], 1)
             others = linalg.null_space(weight[None]).T
