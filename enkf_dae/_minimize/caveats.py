@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._basics import Array, Caveat, Code, listed, named
-from .._optimality.judge import Judgement
+from .._optimality.judgement import Judgement
 from .._problem.problem import Problem
 from .._space.evaluation_error import in_words
 from .polish import UNNOTICED
@@ -52,8 +52,8 @@ def _about_errors(problem: Problem, u: Array, found: Judgement) -> Iterator[Cave
     if found.held:
         yield Caveat(
             Code.ON_BOUND,
-            f"The estimate is on the boundary of {listed(found.held, ' and ')}. The standard errors hold it fixed there, "
-            "so they are zero across it, and may be too small for the other unknowns.",
+            f"The estimate is on the boundary of {listed(found.held, ' and ')}. The standard errors hold it fixed "
+            "there, so they are zero across it, and may be too small for the other unknowns.",
         )
     if problem.bounds is not None:
         errors, box = np.linalg.norm(found.factor, axis=0), problem.bounds

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._basics import CLEAR, EPS, SINGLE_PRECISION, TINY, Array
 from .._geometry.feasible_set import FeasibleSet
-from .._optimality.judge import negligible_length
+from .._optimality.judgement import negligible_length
 from .._optimality.stencils import Slopes
 from .._setup.fit import Fit
 from .linearizer import Linearizer
@@ -85,7 +85,7 @@ class Search:
     """
 
     def __init__(self, objective: Objective, feasible_set: FeasibleSet, first: Fit, tol: float, measured: bool) -> None:
-        """If the axes are `measured`, their lengths are the units of a step. Else those are guessed from the unknowns."""
+        """If the axes are `measured`, their lengths are the units of a step. Else those are guessed."""
         self._is_measured = measured
         self.objective, self.feasible_set, self._tol = objective, feasible_set, tol
         self.linearizer, self.at = Linearizer(objective, feasible_set), objective.best_of(first)

@@ -56,7 +56,7 @@ class Objective:
         return Trial(x, self._callable.residuals(x[None], output)[0], output[0]) if np.isfinite(output).all() else None
 
     def residuals(self, x: Array) -> Array:
-        """Return those of several points, run at once. A row is NaN for a run that failed and is forgiven, or gave a flag."""
+        """Return those of several points, run at once. A row is NaN for a flag, or a failure that is forgiven."""
         if self._linear is not None:
             return x * self._linear.gains + self._linear.offsets
         assert self._callable is not None

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from .._basics import Array
+from .._optimality.judgement import BY_CHANCE
 from .levenberg import Search
 
 #: An evaluation error is averaged down to this many standard errors, which no one would notice.
 UNNOTICED = 0.05
 #: The residual gets at most this many runs for that, and so do the slopes.
 _MOST_RUNS = 300
-#: A step is put down to that error up to this multiple of its expected length.
-_BY_CHANCE = 3.0
 #: Where the model fails at the very end of the last step, a point just short of it will do.
 _LAST_TRIALS = (1.0, 0.98, 0.96, 0.94)
 #: This many last steps take a close fit to its rounding error.
@@ -35,7 +34,7 @@ def finish(search: Search) -> None:
 
 
 def average(search: Search) -> tuple[Array, int] | None:
-    """If the evaluation error matters, take a last step from many runs. Return the mean residual there, and their count."""
+    """If the evaluation error matters, take a last step from many runs. Return their mean residual and count."""
     at, linearizer, rank = search.at, search.linearizer, len(search.at.x)
     in_residual, in_slopes = search.scatter(search.model())
     if not linearizer.is_inexact or max(in_residual, in_slopes) <= UNNOTICED:
@@ -46,7 +45,7 @@ def average(search: Search) -> tuple[Array, int] | None:
         search.slopes = linearizer.averaged_slopes(at, search.slopes.matrix, sets)
     residual, model = linearizer.averaged_residual(at, search.slopes.matrix, runs), search.model()
     first = model.within(residual, np.inf)
-    for share in _LAST_TRIALS if first.length <= _BY_CHANCE * math.hypot(in_residual, in_slopes) else ():
+    for share in _LAST_TRIALS if first.length <= BY_CHANCE * math.hypot(in_residual, in_slopes) else ():
         move = model.minimum(share * residual, first, model.size(first.step))
         if (trial := search.objective.at(at.x + move.step)) is not None:
             search.at, search.multipliers = trial, move.multipliers

@@ -12,7 +12,9 @@ import numpy as np
 from .._basics import EPS, BadValue, Caveat
 from .._geometry.active import ActiveRows
 from .._geometry.feasible_set import FeasibleSet
-from .._optimality.judge import Evidence, Judgement, judge
+from .._optimality.judge import judge
+from .._optimality.judgement import Judgement
+from .._optimality.neighbourhood import Evidence
 from .._results.parts import Notes, Posterior
 from .._results.solution import Solution, notes_of
 from .._run.controls import Controls

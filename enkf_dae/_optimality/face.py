@@ -13,7 +13,7 @@ _RESOLVED = 4.0
 class Face:
     """The directions that keep the `holding` rows, on the principal axes of the fit.
 
-    All is in natural units: a unit move of one coordinate changes the residual by about `scale`, or less.
+    All is in natural units: those of `Neighbourhood`.
 
     Attributes
     ----------

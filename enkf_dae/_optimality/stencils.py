@@ -155,7 +155,7 @@ class Sampled:
         """Return a line for each move (k, n), which is tried first. All are run at once."""
         tried: list[list[Stencil]] = [[] for _ in moves]
         wanted = dict(enumerate(map(self._chart.freed, moves)))
-        for _ in range(_PASSES):
+        for _ in range(_PASSES if wanted else 0):
             for k, stencil in zip(wanted, self._stencils(list(wanted.values())), strict=True):
                 tried[k].append(stencil)
                 if axes and stencil.excess < _SMOOTH * stencil.signal:

@@ -62,7 +62,7 @@ class Model(ABC):
         self.budget = np.inf
         #: Whether members on which it fails are replaced, and what went wrong last.
         self.forgives, self.complaint = False, ""
-        #: Whether an output that looks like a flag for a failure is taken as one, whether any was not, and their counts.
+        #: Whether what looks like a flag for a failure is taken as one, whether any was not, and their counts.
         self.distrusts, self.has_used_flags, self.flags = False, False, Counter[float]()
         #: Whether it has been seen to give two outputs for one input, and an evaluation error.
         self.is_random = self.has_evaluation_error = False

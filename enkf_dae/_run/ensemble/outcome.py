@@ -10,7 +10,8 @@ from ..._constraints.declared import Linear
 from ..._flow.flow import Flow
 from ..._geometry.projection import interior
 from ..._optimality.chart import Chart
-from ..._optimality.judge import Fault, Judgement, judge, negligible_length
+from ..._optimality.judge import judge
+from ..._optimality.judgement import Fault, Judgement, negligible_length
 from ..._optimality.rows import ChartRows
 from ..._problem.model.forward import ExternalModel
 from ..._setup.setup import Setup
