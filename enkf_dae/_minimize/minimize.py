@@ -55,7 +55,8 @@ def minimize(
         End with the status ``step_limit`` after this many steps.
     failed : {"stop", "resample"}, optional
         With "resample", a member on which the model raises or returns NaN is counted in ``stats.failed_runs`` and
-        replaced by another nearby. A trial step that gives NaN is shortened in either case.
+        replaced by another nearby. In either case a trial step that gives NaN is shortened, and a run that returns
+        a flag, such as -888 in every output, is left out with a warning.
     stop, callback, executor, checkpoint, progress, on_failure : optional
         As in `solve`.
 

@@ -101,8 +101,8 @@ class SearchRun(Run):
             self._least - chi_square > max(search.negligible, found.doubt) ** 2,
             min(chi_square, self._least),
         )
-        if found.axes is None or self._lacking or (search.ended and not gained):
-            return not search.ended
+        if found.axes is None or self._lacking or not gained:
+            return gained and not search.ended
         u, output = search.objective.frame.members(search.at.x[None])[0], search.at.output
         setup = around(self._reduced.setup, u, found.axes)
         try:

@@ -26,7 +26,7 @@ class Chart:
     basis : (n, d) array
         The move of all unknowns for a unit change of each.
     guess : (n,) array
-        A first guess of a sizeable change in each. Nothing that is decided depends on it.
+        A first guess of a sizeable change in each, from which the lengths of differences are found.
     """
 
     def __init__(self, problem: Problem, u: Array, start: Array, span: Array | None = None) -> None:

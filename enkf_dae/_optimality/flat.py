@@ -14,25 +14,29 @@ from .stencils import VISIBLE, Line
 DOMINANT = 1e4
 
 
-def second_order(near: Neighbourhood, face: Face, multipliers: Array) -> tuple[Array, Array]:
-    """Return the Lagrangian's curvatures over Gauss-Newton's, and their directions among the axes that are seen.
+def second_order(near: Neighbourhood, face: Face, multipliers: Array) -> tuple[Array, Array, bool]:
+    """Return the Lagrangian's curvatures over Gauss-Newton's, their directions, and whether one is clearly negative.
 
     Gauss-Newton overrates a step where a slope vanishes at the optimum. The model's own curvature is taken along
     the axes on which that may be so: those whose standard error is far longer than the model is straight.
     """
     axes = face.axes[face.seen] / face.gains[face.seen, None] * near.units
     hessian, straight = np.eye(len(axes)) + near.rows.bending(multipliers, axes, near.units), near.straight(axes)
-    weak = np.flatnonzero(straight * np.sqrt(DOMINANT) < near.typical)
-    others = np.delete(face.images[:, face.seen], weak, axis=1)
+    is_weak, falls = straight * np.sqrt(DOMINANT) < near.typical, False
+    probed = np.flatnonzero(is_weak | (near.is_bent & (straight < near.typical)))
+    others = face.images[:, face.seen][:, ~is_weak]
     left = near.residual - others @ (near.residual @ others)
-    for k, line in zip(weak, near.sampled.along(SHORT * axes[weak] * straight[weak, None]), strict=True):
-        rise = left @ line.best.terms[1] - VISIBLE * line.error * np.linalg.norm(left)
-        if rise > 0 and not line.rough:
-            hessian[k, k] += 2 * rise * (np.abs(axes[k]).max() / line.best.length) ** 2
+    for k, line in zip(probed, near.sampled.along(SHORT * axes[probed] * straight[probed, None]), strict=True):
+        if line.rough or not line.best.length:
+            continue
+        rise, blur = left @ line.best.terms[1], VISIBLE * line.error * np.linalg.norm(left)
+        factor = 2 * (np.abs(axes[k]).max() / line.best.length) ** 2
+        falls |= bool(factor * (rise + blur) < -BY_CHANCE * abs(hessian[k, k]))
+        hessian[k, k] += factor * max(rise - blur, 0.0) * is_weak[k]
     # With the largest entries first, the QR algorithm keeps the small eigenvalues of a graded matrix.
     order = np.argsort(-np.abs(hessian.diagonal()))
     sizes, vectors = linalg.eigh(hessian[np.ix_(order, order)], driver="ev") if len(axes) else (np.ones(0), hessian)
-    return np.maximum(sizes, 1.0), vectors[np.argsort(order)]
+    return np.maximum(sizes, 1.0), vectors[np.argsort(order)], falls
 
 
 def examine_flat(near: Neighbourhood, face: Face, multipliers: Array) -> tuple[list[tuple[Fault, str]], np.ndarray]:
@@ -41,9 +45,13 @@ def examine_flat(near: Neighbourhood, face: Face, multipliers: Array) -> tuple[l
     bending = np.abs(near.rows.bending(multipliers, axes * near.units, near.units)).sum(axis=1)
     acting = bending > near.typical**2 / DOMINANT
     for k, line in enumerate(near.probe(face, ~face.seen) if near.lines else ()):
+        names = near.named(near.involved(axes[[k]]))
         if line.shown is None:
+            # Nothing was seen, which means something only on a line that got far.
+            if near.sampled.measured and VISIBLE * np.abs(line.best.move / near.chart.guess).max() < 1:
+                faults.append((Fault.UNRESOLVED, names))
             continue
-        changes, names = line.shown.changes, near.named(near.involved(axes[[k]]))
+        changes = line.shown.changes
         # What the other axes can make up for is no effect.
         across = changes - changes @ images @ images.T
         rises = across @ near.residual + np.vecdot(across, across) / 2

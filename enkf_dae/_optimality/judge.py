@@ -57,22 +57,39 @@ def judge(
     try:
         near = Neighbourhood(model, chart := Chart(model.problem, u, start, span), averaged)
         offsets = np.zeros((0, len(chart.index))) if others is None else (others - u)[:, chart.index]
-        exact = near.exact_slopes()
-        if (slopes := exact or near.slopes_from(evidence)) is not None:
-            found = _assessed(near, slopes, offsets)
-            is_clear = found.fault is None and not found.flat.any() and found.precision <= _SHARP
-            if is_clear or isinstance(model, LinearModel) or not len(chart.index):
-                return found
-        near.probe_coordinates()
-        if any(failed := [not line.error < np.inf for line in near.lines]):
-            return Judgement(Fault.ROUGH, near.named(near.unknowns(failed)))
-        return _assessed(near, exact or _resolved_slopes(near), offsets)
+        found, slopes = _from_slopes(near, offsets, evidence)
+        if isinstance(model, LinearModel) or slopes is None or not len(found.factor):
+            return found
+        # Short lines miss an input that the model rounds, or a saddle, if a prior or a weak datum gives a slope.
+        if (move := near.sampled.refutation(slopes.matrix, near.trial_move(found.factor))) is None:
+            return found
+        near.sampled.measure(move, kinks=True)
+        near.is_bent = True
+        return _from_lines(near, offsets)[0]
     except TooManyFailures:
         raise
     except BadValue as error:
         return Judgement(Fault.UNTESTED, f"{error} there")
     except np.linalg.LinAlgError:
         return Judgement(Fault.UNTESTED, "its slopes are not finite")
+
+
+def _from_slopes(near: Neighbourhood, offsets: Array, evidence: Evidence | None) -> tuple[Judgement, Slopes | None]:
+    """Judge by the slopes that are at hand if they leave no question, and else by lines."""
+    if (slopes := near.exact_slopes() or near.slopes_from(evidence)) is not None:
+        found = _assessed(near, slopes, offsets)
+        is_clear = found.fault is None and not found.flat.any() and found.precision <= _SHARP
+        if is_clear or isinstance(near.model, LinearModel) or not len(near.chart.index):
+            return found, slopes
+    return _from_lines(near, offsets)
+
+
+def _from_lines(near: Neighbourhood, offsets: Array) -> tuple[Judgement, Slopes | None]:
+    near.probe_coordinates()
+    if any(failed := [not line.error < np.inf for line in near.lines]):
+        return Judgement(Fault.ROUGH, near.named(near.unknowns(failed))), None
+    slopes = near.exact or _resolved_slopes(near)
+    return _assessed(near, slopes, offsets), slopes
 
 
 def _resolved_slopes(near: Neighbourhood) -> Slopes:
@@ -129,16 +146,21 @@ def _assessed(near: Neighbourhood, slopes: Slopes, offsets: Array) -> Judgement:
     pulls, doubts = face.pulls[seen], face.doubts(near.sampled.error() / np.sqrt(near.runs))[seen]
     doubt = float(np.linalg.norm(doubts))
     is_plain = np.linalg.norm(pulls) <= near.negligible + BY_CHANCE * doubt and doubt <= _HIDDEN
-    stiffness, turn = (np.ones(len(pulls)), np.eye(len(pulls))) if is_plain else second_order(near, face, multipliers)
+    stiffness, turn, falls = np.ones(len(pulls)), np.eye(len(pulls)), False
+    if near.is_bent or not is_plain:
+        stiffness, turn, falls = second_order(near, face, multipliers)
     pulls, doubt = pulls @ turn / np.sqrt(stiffness), float(np.sqrt(np.sum(doubts**2 @ turn**2 / stiffness)))
     apart = np.linalg.norm(offsets @ slopes.matrix.T, axis=1).max(initial=0.0)
     length = float(np.sqrt(pulls @ pulls + face.gain_across()) + apart)
 
     faults, acting = examine_flat(near, face, multipliers)
-    if length > near.negligible + BY_CHANCE * doubt:
+    # The error of a rounded input lies wholly along the slopes, where that of noise is spread over the data.
+    if length > near.negligible + BY_CHANCE * (doubt + near.sampled.measured):
         faults += [(Fault.IRREGULAR, rows.describe(row)) for row in irregular] or [(Fault.SLOPE, f"{length:.1g}")]
     elif max(length, doubt) > _HIDDEN * max(near.typical, 1.0):
         faults.append((Fault.BLURRED, f"{max(length, doubt):.1g}"))
+    elif falls:
+        faults.append((Fault.SADDLE, ""))
     if np.linalg.norm(near.residual) + length <= 2 * near.negligible:
         # Nothing fits better than this.
         faults = []

@@ -24,9 +24,13 @@ class Fault(Enum):
     PLATEAU = "it is on a plateau, where {} no longer has an effect. Start elsewhere, or give bounds"
     ROUGH = "the model is not smooth in {} at the estimate, or fails just beside it"
     UNRESOLVED = "rounding or noise in the model hides how it depends on {}"
-    IRREGULAR = "the gradient of {} vanishes at the estimate, so it cannot hold it. Write g(u), and not g(u)**2"
+    IRREGULAR = (
+        "the gradient of {} vanishes or jumps at the estimate, so it cannot hold it. Write g(u), and not g(u)**2 or "
+        "abs(g(u)), and give each smooth piece a row of its own"
+    )
     BLURRED = "rounding or noise in the model hides the optimum, which may be {} standard errors away"
     SLOPE = "the misfit still falls beside the estimate, and an optimum may be {} standard errors away"
+    SADDLE = "the estimate is a saddle point of the misfit. Start from members that are not on it"
     UNTESTED = "the estimate could not be shown to be an optimum, because {}"
 
 

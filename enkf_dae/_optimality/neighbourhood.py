@@ -17,6 +17,8 @@ from .stencils import VISIBLE, Line, Sampled, Slopes
 CANCELLED = 1e-7
 #: An unknown takes part in a direction from this multiple of the angle by which errors may have turned that.
 _INVOLVED = 10.0
+#: The slopes are put to a test this many standard errors away.
+_TRIAL = 0.1
 
 
 class Evidence(NamedTuple):
@@ -41,6 +43,8 @@ class Neighbourhood:
         without effect on it is measured by the constraints.
     idle : (n,) array
         Whether a coordinate has no effect on those either.
+    is_bent : bool
+        Whether the model has proved far from linear within a standard error.
     """
 
     def __init__(self, model: Model, chart: Chart, averaged: tuple[Array, int] | None) -> None:
@@ -53,6 +57,8 @@ class Neighbourhood:
         self.typical, self.negligible = typical_size(self.residual), negligible_length(self.residual)
         self.sampled = Sampled(partial(_explore, model), chart, centre, self.size, BY_CHANCE * max(self.typical, 1.0))
         self._curvatures, self.lines = np.zeros(len(chart.index)), list[Line]()
+        self.exact: Slopes | None = None
+        self.is_bent = False
 
     def exact_slopes(self) -> Slopes | None:
         """Return those of a matrix or of `forward_jac`."""
@@ -60,7 +66,8 @@ class Neighbourhood:
         if (whole := self.model.residual_jacobian(self.chart.u)) is None:
             return None if len(basis) else Slopes(np.zeros((len(self.residual), 0)), np.zeros((0, 0)))
         self.sampled.gains = np.linalg.norm(matrix := whole @ basis.T, axis=0)
-        return Slopes(matrix, np.diag(EPS * np.abs(basis) @ np.linalg.norm(whole, axis=0)))
+        self.exact = Slopes(matrix, np.diag(EPS * np.abs(basis) @ np.linalg.norm(whole, axis=0)))
+        return self.exact
 
     def slopes_from(self, evidence: Evidence | None) -> Slopes | None:
         """A pair of runs shows a slope only if its second-order term is small. Its error is about its square."""
@@ -86,6 +93,12 @@ class Neighbourhood:
         axes = face.axes[which] * (np.abs(face.axes[which]) > INDEPENDENT) * self.units
         lengths = np.minimum(self.typical / np.maximum(face.gains, face.errors + TINY)[which], CLEAR)
         return self.sampled.along(axes * np.minimum(lengths, self.straight(axes))[:, None])
+
+    def trial_move(self, factor: Array) -> Array:
+        """Return a move of a fraction of a standard error along every principal axis, within the unknowns' sizes."""
+        weights, index = 1 + np.cos(np.arange(len(factor))) / 2, self.chart.index
+        move = _TRIAL * min(self.typical, 1.0) * (weights @ factor)[index]
+        return move / max(np.abs(move / np.maximum(np.abs(self.chart.u[index]), self.chart.guess)).max(), 1.0)
 
     def straight(self, axes: Array) -> Array:
         """Return how far along some axes the model's curvature would stay below the residual."""

@@ -204,14 +204,16 @@ class Sampled:
         enough = _FAIR * first if low.signal >= self._scale else _GOOD * first
         if low.signal >= _LEAP * self._scale:
             enough = _FAIR * low.signal
-        if error <= enough or low.excess > 2 * self.error(low) or not low.length:
+        # What a cubic leaves is an error, and no bend, unless the second-order term stands clear of it.
+        is_bent = low.excess > 2 * self.error(low) and second > VISIBLE * low.left
+        if error <= enough or is_bent or not low.length:
             return None
         growth = min(_STRIDE * error / (enough + TINY), self._scale / (low.signal + TINY), _LEAP)
         if second > VISIBLE * error:
             # The second-order term grows like the square of the length.
             growth = min(growth, np.sqrt(error / _GOOD / second) / _STRIDE) if first < VISIBLE * error else 0.0
         growth = max(growth, _STRIDE)
-        if low.signal >= self._scale and first > error:
+        if low.signal >= self._scale and first > error and second > VISIBLE * error:
             growth = min(growth, first / (second + TINY))
         farthest = _FARTHEST * np.maximum(np.maximum(sizes, self._chart.guess), 1.0)
         growth = min(growth, max(self._chart.room(low.move)), 1 / np.abs(low.move / farthest).max())
@@ -242,17 +244,33 @@ class Sampled:
         if not suspects or self._measurements >= _MEASUREMENTS:
             return
         stencil = sorted(suspects, key=lambda s: s.left)[len(suspects) // 2]
-        self._measurements, (ahead, behind) = self._measurements + 1, self._chart.room(stencil.move)
+        self._measurements += 1
+        # Values that repeat may be rounded, or lie on a plateau beside its edge.
+        repeats = len(np.unique(np.vstack([stencil.changes, 0 * self.centre]), axis=0)) <= len(stencil.places)
+        self.measure(stencil.move, kinks=repeats)
+
+    def measure(self, move: Array, kinks: bool) -> None:
+        """Measure the evaluation error on a line about as long as `move`."""
+        ahead, behind = self._chart.room(move)
         reach = min(max(ahead, behind), VISIBLE)
-        line = stencil.move * reach * (1 if ahead >= behind else -1)
+        line = move * reach * (1 if ahead >= behind else -1)
 
         def values_at(distances: Array) -> Array:
             return self._fun(self._chart.points(distances[:, None] * line))
 
-        # Values that repeat may be rounded, or lie on a plateau beside its edge.
-        repeats = len(np.unique(np.vstack([stencil.changes, 0 * self.centre]), axis=0)) <= len(stencil.places)
-        found = measure(values_at, self.rounding(), 1 / reach, self.measured, kinks=repeats)
+        found = measure(values_at, self.rounding(), 1 / reach, self.measured, kinks=kinks)
         self.measured = max(self.measured, found.size if found.size > VISIBLE * self.rounding() else 0.0)
+
+    def refutation(self, slopes: Array, move: Array) -> Array | None:
+        """Return the shortest part of a move on which the slopes miss by more than the change that they predict."""
+        (ahead, behind), found = self._chart.room(move), None
+        move = move * (min(ahead, 1.0) if ahead >= behind else -min(behind, 1.0))
+        for _ in range(_PASSES):
+            change, predicted = self._fun(self._chart.points(move[None]))[0] - self.centre, slopes @ move
+            if (miss := np.linalg.norm(change - predicted)) <= np.linalg.norm(predicted) + VISIBLE * self.error():
+                break
+            found, move = found if np.isnan(miss) else move, move / _STRIDE
+        return found
 
 
 class Slopes(NamedTuple):

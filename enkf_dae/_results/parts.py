@@ -128,7 +128,7 @@ class Notes:
 
 
 class Posterior(NamedTuple):
-    """The covariance ``factor.T @ factor``, except for the unknowns (d,) that are `undetermined`."""
+    """The covariance ``factor.T @ factor``, except for the unknowns (d,) that are `undetermined` to first order."""
 
     factor: Array
     undetermined: np.ndarray

@@ -131,7 +131,7 @@ class Solution:
         """From a `minimize` that ended by itself, those (d,) of `estimate` for the stated noise; else None.
 
         They hold the active constraints fixed, so one is zero for an unknown on its bound. It is infinite for an
-        unknown that the data do not determine.
+        unknown on which the fit does not depend to first order, and a warning then says why.
         """
         if self._posterior is None:
             return None

@@ -104,10 +104,6 @@ class LinearFit:
         """Return G(u_j) for some of the members (J, d) of this state."""
         return self.data.model(members[which])
 
-    def slopes_along(self, axes: Array) -> Array | None:
-        """Return the residuals' derivatives (1, r, n) along rows of coordinates. All members share them."""
-        return (axes * self.data.gains).T[None]
-
     def errors(self, weighted: bool = False) -> tuple[Array, float]:
         """Return rows (J, k) that move as the outputs do, and the constant by which the misfit exceeds theirs."""
         return self.data.errors(self.x, weighted)
@@ -179,10 +175,6 @@ class CallableFit:
     def outputs_of(self, members: Array, which: Any = slice(None)) -> Array:
         """Return G(u_j) for some of the members of this state, without running the model."""
         return self.outputs[which]
-
-    def slopes_along(self, axes: Array) -> Array | None:
-        """Return the residuals' derivatives (J, K, n) along rows of coordinates, if inflation has computed them."""
-        return None if self.slopes is None else self.slopes @ axes.T
 
     def errors(self, weighted: bool = False) -> tuple[Array, float]:
         data = self.data.model.problem.data

@@ -101,6 +101,27 @@ def test_a_model_that_prints_few_digits_has_right_errors_or_a_warning(digits, se
     assert run.standard_errors == pytest.approx(ERRORS, rel=0.1) or "uncertain by" in " ".join(run.warnings)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("decimals", [3, 4, 5])
+@pytest.mark.parametrize("prior_std", [1.0, 300.0])
+def test_a_weak_prior_does_not_hide_an_input_that_the_model_rounds(prior_std, decimals, seed):
+    problem = ek.Problem(
+        lambda u: rise([u[0], round(u[1], decimals)]), DATA, noise_std=0.03, prior_mean=[4, 0.9], prior_std=prior_std
+    )
+    run = ek.minimize(problem, cloud([3, 1.2], 0.2, seed=seed))
+    assert run.converged and (np.abs(run.estimate - BEST) < 0.3 * ERRORS).all()
+    assert run.standard_errors == pytest.approx(ERRORS, rel=0.1)
+
+
+def test_a_weak_prior_does_not_hide_a_saddle():
+    def slopes(u):
+        return rise_slopes([u[0], 0.8 + u[1] ** 2]) * [1, 2 * u[1]]
+
+    options = {"noise_std": 0.03, "prior_mean": [4, 0], "prior_std": 5, "forward_jac": slopes}
+    run = ek.minimize(ek.Problem(lambda u: rise([u[0], 0.8 + u[1] ** 2]), DATA, **options), [[4, 0], [3, 1], [5, 1]])
+    assert not run.converged and "saddle point" in run.message
+
+
 def flagging(flag):
     return lambda u: rise(u) if zlib.crc32(u.tobytes()) % 8 else np.full(len(TIMES), flag)
 
@@ -118,10 +139,14 @@ def test_a_failure_flag_is_no_slope(flag, failed):
 
 @pytest.mark.parametrize(("flag", "failed"), [(-888.0, "stop"), (-888.0, "resample"), (0.0, "resample")])
 def test_the_filter_tells_of_a_failure_flag(flag, failed):
+    def honest():
+        problem = ek.Problem(flagging(np.nan), DATA, noise_std=0.03)
+        return ek.iterate(problem, cloud([3, 1.2], 0.2, 16), 8, failed=failed)
+
     with pytest.warns(UserWarning, match=f"returned {flag:g}, which looks like a flag"):
         run = ek.iterate(ek.Problem(flagging(flag), DATA, noise_std=0.03), cloud([3, 1.2], 0.2, 16), 8, failed=failed)
     if flag and failed == "resample":
-        assert run.stats.failed_runs > 0 and run.estimate == pytest.approx(BEST, rel=0.02)
+        assert run.stats.failed_runs > 0 and run.estimate == pytest.approx(honest().estimate, rel=1e-9)
 
 
 def test_a_model_that_is_constant_for_a_reason_has_no_flag():

@@ -137,7 +137,7 @@ def test_a_flag_among_the_data_is_named_unless_it_is_an_ordinary_value(flag):
     assert not ek.iterate(ek.Problem(BASIS, np.where(GAPS, -99, 100 * DATA), noise_std=100), START, 1).warnings
 
 
-@pytest.mark.parametrize(("noise", "remarked", "warned"), [(1, False, False), (0.2, True, False), (0.03, True, True)])
+@pytest.mark.parametrize(("noise", "remarked", "warned"), [(1, False, False), (0.2, True, True), (0.03, True, True)])
 def test_a_misfit_far_above_the_noise_is_reported(noise, remarked, warned):
     run = ek.minimize(ek.Problem(BASIS, DATA, noise_std=noise), START)
     assert ("times their noise" in run.message, bool(run.warnings)) == (remarked, warned)

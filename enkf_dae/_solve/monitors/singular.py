@@ -76,12 +76,16 @@ class SingularWatch:
             return None
         times = np.append(start + _PLACES * (step.t - start), step.t)
         path = np.array([step.state_at(t)[0][j] for t in times])
-        chords = np.diff(path, axis=0)
-        shares = np.clip(np.vecdot(point - path[:-1], chords) / (np.vecdot(chords, chords) + TINY), 0.0, 1.0)
-        gaps = np.linalg.norm(path[:-1] + shares[:, None] * chords - point, axis=1)
+        values, normals = (np.tensordot(part, weight, (1, 0)) for part in self._scaled(path))
+        # Singular points may form a line, so the one that counts is that beside the least normal on the path.
+        turns = np.diff(normals, axis=0)
+        shares = np.clip(-np.vecdot(normals[:-1], turns) / (np.vecdot(turns, turns) + TINY), 0.0, 1.0)
+        k = int(np.argmin(np.linalg.norm(normals[:-1] + shares[:, None] * turns, axis=1)))
+        nearest = path[k] + shares[k] * (path[k + 1] - path[k])
+        gap = np.linalg.norm(self._singular_point(nearest, weight)[0] - nearest)
         # A member that is off the constraint by δ rounds such a point at a distance of about √δ, on either side.
-        blur = _STEPS * np.sqrt(2 * np.abs(self._scaled(path)[0] @ weight).max() / bend) + _ERRORS * tolerance
-        if not gaps[k := int(np.argmin(gaps))] <= blur + _VANISHED * reach:
+        blur = _STEPS * np.sqrt(2 * np.abs(values).max() / bend) + _ERRORS * tolerance
+        if not gap <= blur + _VANISHED * reach:
             return None
         return singular_text(self._rows, float(times[k] + shares[k] * (times[k + 1] - times[k])), j, weight)
 
