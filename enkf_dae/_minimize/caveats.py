@@ -48,8 +48,8 @@ def _about_errors(problem: Problem, u: Array, found: Judgement) -> Iterator[Cave
         yield Caveat(Code.UNDETERMINED, f"The data do not determine {names}, whose standard error is infinite.")
     if names := named(problem.names, found.flat & ~found.undetermined):
         text = (
-            f"The estimate of {names} is set by terms of second order, or by a kink in a constraint, so the standard error "
-            "is infinite, and no guide."
+            f"The estimate of {names} is set by terms of second order, or by a kink in a constraint, so the standard "
+            "error is infinite, and no guide."
         )
         yield Caveat(Code.UNDETERMINED, text)
     if found.held:

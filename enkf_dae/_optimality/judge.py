@@ -146,9 +146,8 @@ def _assessed(near: Neighbourhood, slopes: Slopes, offsets: Array) -> Judgement:
     pulls, doubts = face.pulls[seen], face.doubts(near.sampled.error() / np.sqrt(near.runs))[seen]
     doubt = float(np.linalg.norm(doubts))
     is_plain = np.linalg.norm(pulls) <= near.negligible + BY_CHANCE * doubt and doubt <= _HIDDEN
-    stiffness, turn, falls = np.ones(len(pulls)), np.eye(len(pulls)), False
-    if near.is_bent or not is_plain:
-        stiffness, turn, falls = second_order(near, face, multipliers)
+    plain = np.ones(len(pulls)), np.eye(len(pulls)), False
+    stiffness, turn, falls = plain if is_plain and not near.is_bent else second_order(near, face, multipliers)
     pulls, doubt = pulls @ turn / np.sqrt(stiffness), float(np.sqrt(np.sum(doubts**2 @ turn**2 / stiffness)))
     apart = np.linalg.norm(offsets @ slopes.matrix.T, axis=1).max(initial=0.0)
     length = float(np.sqrt(pulls @ pulls + face.gain_across()) + apart)

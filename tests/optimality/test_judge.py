@@ -149,6 +149,12 @@ def test_the_filter_tells_of_a_failure_flag(flag, failed):
         assert run.stats.failed_runs > 0 and run.estimate == pytest.approx(honest().estimate, rel=1e-9)
 
 
+def test_an_overflow_is_no_flag():
+    problem = ek.Problem(flagging(np.inf), DATA, noise_std=0.03)
+    run = ek.minimize(problem, cloud([3, 1.2], 0.2, 16), failed="resample")
+    assert run.converged and "were replaced" in run.message and "flag" not in run.message
+
+
 def test_a_model_that_is_constant_for_a_reason_has_no_flag():
     level = ek.minimize(ek.Problem(lambda u: np.full(3, u[0]), [4.9, 5, 5.1], noise_std=0.1), [[100.0], [200.0]])
     gone = ek.minimize(ek.Problem(rise, -DATA, noise_std=0.03, bounds=(0, 9)), cloud([3, 1.2], 0.2))

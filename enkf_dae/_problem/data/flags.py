@@ -43,7 +43,7 @@ class FailureFlags:
 
     def of(self, u: Array, outputs: Array) -> tuple[np.ndarray, np.ndarray] | None:
         """Return which outputs (n, K) look like flags, and which of those lie far from all the data; or None."""
-        level = (outputs[:, 0] == outputs[:, -1]) & (len(self._data) > 1)
+        level = (outputs[:, 0] == outputs[:, -1]) & np.isfinite(outputs[:, 0]) & (len(self._data) > 1)
         wild = (outputs < self._range[0]) | (outputs > self._range[1])
         suspect = wild & np.isin(outputs, _FLAGS) if wild.any() else wild.copy()
         for k in np.flatnonzero(level):

@@ -88,7 +88,7 @@ class Model(ABC):
         """Return the derivatives (J, K, r) that the user supplies, if there are any to check."""
 
     def explore(self, u: Array) -> Array:
-        """Return the outputs (n, K) at points that may be far from the user's, with NaN for any failure."""
+        """Return the outputs (n, K) at points that may be far from the user's, with NaN for an uncounted failure."""
         return self(u)
 
     def residuals(self, u: Array, outputs: Array) -> Array:
@@ -233,9 +233,7 @@ class CallableModel(Model):
         try:
             outputs, failed = self._checked(u)
         finally:
-            self.forgives, self.distrusts = before[:2]
-            if not self.forgives:
-                self.complaint, self.stats.failed_runs = before[2:]
+            self.forgives, self.distrusts, self.complaint, self.stats.failed_runs = before
         return np.where(failed[:, None], np.nan, outputs)
 
     def check_budget(self, evaluations: float) -> None:
