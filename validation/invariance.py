@@ -108,8 +108,11 @@ def feasible_start(plain):
     return problem.project(samples)[0]
 
 
-def is_optimum(plain, u):
-    """Tell whether u is feasible, and a search by SciPy within a box around it finds nothing better."""
+def is_optimum(plain, u, grain):
+    """Tell whether u is feasible, and a search by SciPy within a box around it finds nothing better.
+
+    `grain` is the spacing of the floating-point numbers that stood for each unknown. No result can be finer.
+    """
     units = np.abs(u) + plain.spread
 
     def residual(z):
@@ -133,30 +136,32 @@ def is_optimum(plain, u):
         best = optimize.minimize(cost, zero, method="SLSQP", bounds=box, constraints=rows, options=options).x
         best = best if violation(best) < 1e-9 else zero
     here, there = (np.sum(residual(z) ** 2) for z in (zero, best))
-    return violation(zero) < 1e-7 and here - there < 2.5e-3 * min(max(here, 1e-4), 1.0)
+    rounding = sum(np.sum((residual(step) - residual(zero)) ** 2) for step in np.diag(grain / units))
+    return violation(zero) < 1e-7 and here - there < 2.5e-3 * min(max(here, 1e-4), 1.0) + rounding
 
 
 def fitted(plain, change, seed):
-    """Return the run, and its estimate and standard errors in the plain unknowns."""
+    """Return the run, and its estimate, that estimate's grain and its standard errors in the plain unknowns."""
     rng = np.random.default_rng([seed, zlib.crc32(plain.name.encode())])
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         problem, members, back, plain_errors = restated(plain, change, rng)
         run = ek.minimize(problem, members, on_failure="return")
-    return run, back(run.estimate), None if run.standard_errors is None else plain_errors(run.standard_errors)
+    errors = None if run.standard_errors is None else plain_errors(run.standard_errors)
+    return run, back(run.estimate), plain_errors(np.spacing(np.abs(run.estimate))), errors
 
 
 def outcome(plain, change, seed):
     """Return "right", "not converged", "false" or "wrong errors", and what the run said."""
     try:
-        run, u, errors = fitted(plain, change, seed)
+        run, u, grain, errors = fitted(plain, change, seed)
     except ValueError as error:
         return "not converged", f"refused: {error}"
     if not run.converged:
         return "not converged", run.message
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        if not is_optimum(plain, u):
+        if not is_optimum(plain, u, grain):
             return "false", f"{u} {run.message}"
-    _, same, expected = fitted(plain, "none", seed)
+    _, same, _, expected = fitted(plain, "none", seed)
     if plain.errors is not None:
         order = nist.listed_order(plain.name, u[:-1])
         errors, expected, comparable = (

@@ -95,6 +95,10 @@ class ActiveRows:
     def hessians(self, x: Array) -> Array:
         return self._select(self._stack.hessians(x))
 
+    def describe(self, row: int) -> str:
+        """Name an active row for a message."""
+        return self.every.describe(self.index[row])
+
     def project(self, x: Array, target: Array | float = 0.0) -> Array | None:
         """Return the nearby state at which the rows equal `target`, or None if Newton's method finds none."""
         if not self.enforced:

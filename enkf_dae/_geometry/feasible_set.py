@@ -1,5 +1,7 @@
 """The feasible set within the ensemble's span: the equalities that need a multiplier, then the inequalities."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._basics import CLEAR, EPS, TINY, Array
@@ -30,8 +32,8 @@ class FeasibleSet:
     """
 
     def __init__(self, group: Group, span: Span, rows: ActiveRows) -> None:
-        frame = span.frame
-        u = frame.members(span.x0[:SAMPLED_MEMBERS])
+        frame, self._start = span.frame, span.x0[:SAMPLED_MEMBERS]
+        u = frame.members(self._start)
         rounding = RowRounding.measure(group, frame, u)
         self.rows, self.inequalities = rows, Inequalities(group, frame, u[0], rounding.by_constraint)
         self.equalities, self.own = rows.count, rows.count + self.inequalities.curved.count
@@ -45,13 +47,27 @@ class FeasibleSet:
             isinstance(b, CallableRows) for b in self.inequalities.curved.blocks
         )
 
-    def linearized(self, x: Array, held: tuple[Array, Array] | None = None) -> Polyhedra:
-        """Linearise the rows at x. `held` are the equalities' values and normals, if known. Raises BadValue."""
+    @cached_property
+    def lengths(self) -> Array:
+        """The typical length of each own row's normal: the longest at the start."""
+        lengths = np.linalg.norm(self.evaluate(self._start)[1], axis=2).max(axis=0)
+        return np.where(lengths > 0, lengths, 1.0)
+
+    @property
+    def reach(self) -> Array:
+        """The distance in x whose rounding error equals that of each own row."""
+        return self.terms / self.lengths
+
+    def evaluate(self, x: Array, held: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        """Return the own rows' values and normals. `held` are those of the equalities, if known. Raises BadValue."""
         values, normals = held or self.rows.evaluate(x)
         if self.inequalities.curved.count:
             more = [require_finite(part, "an inequality") for part in self.inequalities.curved.evaluate(x)]
             values, normals = np.hstack([values, more[0]]), np.concatenate([normals, more[1]], axis=1)
-        return Polyhedra(x, values, normals, self.terms, self.equalities, self.flat, blur=self.blur)
+        return values, normals
+
+    def linearized(self, x: Array, held: tuple[Array, Array] | None = None) -> Polyhedra:
+        return Polyhedra(x, *self.evaluate(x, held), self.terms, self.equalities, self.flat, blur=self.blur)
 
     def hessians(self, x: Array) -> Array:
         """Return those of the own rows. The first axis has length one if all members share them."""
@@ -93,7 +109,7 @@ class FeasibleSet:
     def describe(self, row: int) -> str:
         """Name a row for a message."""
         if row < self.equalities:
-            return self.rows.every.describe(self.rows.index[row])
+            return self.rows.describe(row)
         return self.inequalities.describe(row - self.equalities)
 
 

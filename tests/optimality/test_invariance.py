@@ -22,7 +22,7 @@ def test_with_every_change_at_once_none_is_falsely_converged():
 
 def test_the_sweep_can_tell_a_wrong_point():
     plain = PROBLEMS["HS11"]
-    u = invariance.fitted(plain, "none", 0)[1]
-    assert invariance.is_optimum(plain, u)
-    assert not invariance.is_optimum(plain, u + 0.1 * abs(u) * [0, 1])
-    assert not invariance.is_optimum(plain, u - 0.1 * abs(u) * [0, 1])
+    u, grain = invariance.fitted(plain, "none", 0)[1:3]
+    assert invariance.is_optimum(plain, u, grain)
+    assert not invariance.is_optimum(plain, u + 0.1 * abs(u) * [0, 1], grain)
+    assert not invariance.is_optimum(plain, u - 0.1 * abs(u) * [0, 1], grain)

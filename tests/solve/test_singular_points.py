@@ -72,3 +72,26 @@ def test_a_sharp_but_regular_bend_is_no_singular_point(method, rtol):
     along = np.array([0.3, 0.6, 1.0, 1.5, 0.05])
     run = ek.solve(problem, np.c_[along, 0.01 / along], 30.0, method=method, rtol=rtol, inflation=1.0)
     assert run.ensemble[-1, :, 0].max() < 0.1 and "gradient" not in run.message
+
+
+@pytest.mark.parametrize("method", marked("ida", "dop853"))
+def test_an_inequality_whose_gradient_vanishes_on_its_boundary_is_named(method):
+    cubic = ek.NonlinearInequality(lambda u: (u[0] - 1) ** 3, jac=lambda u: [3 * (u[0] - 1) ** 2, 0])
+    problem = ek.Problem(np.eye(2), [2, 1], noise_std=0.1, constraint=cubic)
+    members = np.random.default_rng(0).normal(0, 0.2, (4, 2))
+    run = ek.solve(problem, members, 1e6, method=method, inflation=0.1, on_failure="return")
+    assert "gradient of constraint 0 vanishes" in run.message and "no spread" not in run.message
+
+
+@pytest.mark.parametrize("method", marked("ida", "dop853"))
+def test_a_member_that_slides_over_the_pinch_of_an_inequality_is_named(method):
+    pinched = ek.NonlinearInequality(lambda u: u[0] * u[1])
+    problem = ek.Problem(np.eye(3), DATA, noise_std=0.5, constraint=pinched)
+    run = ek.solve(problem, MEMBERS, 3.0, method=method, inflation=1.0, on_failure="return")
+    assert "member 0 is at a point where the gradient of constraint 0 vanishes" in run.message
+
+
+def test_the_centre_of_a_ball_is_no_singular_point():
+    problem = ek.Problem(np.eye(3), [0, 0, 0], noise_std=0.3, constraint=ek.NonlinearInequality(lambda u: u @ u - 4))
+    run = ek.solve(problem, np.random.default_rng(0).normal([0, 0, 1], 0.2, (6, 3)), 1e5, inflation=0.5)
+    assert np.abs(run.estimate).max() < 1e-6 and "gradient" not in run.message

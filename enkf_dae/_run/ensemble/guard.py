@@ -101,9 +101,7 @@ class Guard:
         if self.uncertainty > _UNCERTAINTY:
             j, lengths = int(np.argmax(uncertainty)), self._flow.rows.lengths[:, None]
             left, sizes, _ = np.linalg.svd(np.nan_to_num(point.normals[j % len(point.normals)]) / lengths, False)
-            widths = np.linalg.svd(point.covariance.factor(), compute_uv=False)
-            # S is small through N or through C, and the smaller of the two is the cause.
-            if self._flow.rows.closure.holds_members and sizes[-1] < widths[-1] / max(widths[0], 1.0):
+            if self._flow.rows.closure.holds_members and _is_the_cause(sizes[-1], point):
                 raise Failure("degenerate", singular_text(self._flow.rows, t, j, left[:, -1]))
             cure = self._cure if t > 0 and not self._flow.inflation else f"Spread the members more widely, or {WIDEN}."
             raise Failure(
@@ -122,7 +120,11 @@ class Guard:
         self.uncertainty = max(self.uncertainty * self._flow.rows.enforced, float(uncertainty.max()))
         if contact.blocked.any() or not uncertainty.max() <= _UNCERTAINTY:
             j, column = np.unravel_index(np.argmax(uncertainty + contact.blocked[:, None]), uncertainty.shape)
-            row = feasible_set.describe(contact.columns[column])
+            if (k := int(contact.columns[column])) < feasible_set.own and nearby.polyhedra is not None:
+                size = np.linalg.norm(nearby.polyhedra.normals[j, k]) / feasible_set.lengths[k]
+                if _is_the_cause(size, nearby):
+                    raise Failure("degenerate", singular_text(feasible_set, t, int(j), np.ones(1), k))
+            row = feasible_set.describe(k)
             raise Failure(
                 "degenerate",
                 f"At t = {t:.6g}, the ensemble has no spread left across {row}, which acts on member {j}, and the "
@@ -143,3 +145,9 @@ class Guard:
                 "the ensemble's spread across them, so its multipliers are not accurate. Tighten rtol, use a "
                 "stabilised formulation, or use inflation.",
             )
+
+
+def _is_the_cause(normal: float, point: Point) -> bool:
+    """S is small through N or through C. Tell whether a normal, relative to its usual length, is the smaller."""
+    widths = np.linalg.svd(point.covariance.factor(), compute_uv=False)
+    return bool(normal < widths[-1] / max(widths[0], 1.0))

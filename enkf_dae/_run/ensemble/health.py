@@ -7,6 +7,7 @@ from ..._basics.algebra import largest, smallest_eigenvalues, solve_each, square
 from ..._basics.polyhedra.nearest_point import Contact
 from ..._flow.flow import Point
 from ..._geometry.active import ActiveRows
+from ..._geometry.feasible_set import FeasibleSet
 from ..._kernels import kernel
 
 
@@ -54,9 +55,11 @@ def inequality_health(point: Point, contact: Contact, x: Array) -> tuple[Array, 
     return acting * rounding / contact.lengths, violations, violations / contact.lengths
 
 
-def singular_text(rows: ActiveRows, t: float, member: int, weights: Array) -> str:
-    """Describe a member at which a combination of the active rows has no gradient."""
-    names = [rows.every.describe(row) for row in rows.index[np.abs(weights) > np.abs(weights).max() / 10]]
+def singular_text(rows: ActiveRows | FeasibleSet, t: float, member: int, weights: Array, first: int = 0) -> str:
+    """Describe a member at which a combination of the rows, from the `first` on, has no gradient."""
+    names = [
+        rows.describe(first + row) for row in np.flatnonzero(np.abs(weights) > np.abs(weights).max() / 10).tolist()
+    ]
     fault = (
         f"gradient of {names[0]} vanishes" if len(names) == 1 else f"gradients of {listed(names, ' and ')} are parallel"
     )

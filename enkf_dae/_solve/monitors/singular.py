@@ -4,7 +4,9 @@ There a gradient vanishes, or two are parallel, as at the apex of a cone. The pa
 over such a point, so it is sought wherever the normals change fast, by Newton's method.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +14,8 @@ from scipy import linalg
 from ..._basics import INDEPENDENT, ROUNDING, TINY, Array, BadValue
 from ..._basics.algebra import combine, distance, squared_lengths, unit_rows
 from ..._flow.flow import Flow, Point
+from ..._geometry.active import ActiveRows
+from ..._geometry.feasible_set import FeasibleSet
 from ..._run.ensemble.health import singular_text
 from ..stepping.protocol import Step
 
@@ -32,35 +36,77 @@ _VANISHED = 1e-3
 
 
 class SingularWatch:
-    """It describes the first that it finds, as `found`."""
+    """It follows the equalities together, and each curved inequality that a member is close to.
+
+    It describes the first singular point that it finds, as `found`.
+    """
 
     def __init__(self, flow: Flow, t: float, point: Point) -> None:
-        self._rows = flow.rows
         self.found: str | None = None
-        self._t, self._x, self._normals = t, point.x, point.normals
-        self._anchor, self._radius = point.normals, -1.0
+        self._before, self._feasible_set = _Seen.at(t, point), flow.feasible_set
+        self._equalities = _Group(flow.rows, slice(flow.rows.count)) if flow.rows.enforced else None
+        self._inequalities: dict[int, _Group] = {}
 
     def check(self, step: Step, tolerance: float) -> None:
         """`tolerance` is the error that a step may make."""
-        before, point = (self._t, self._x, self._normals), step.nearby
-        self._t, self._x, self._normals = step.t, point.x, point.normals
-        if self.found is not None or distance(point.normals, self._anchor) < self._radius:
-            return
-        normals = point.normals / self._rows.lengths[:, None]
-        least, weights = _weakest(normals)
-        self._anchor, self._radius = point.normals, _SAFE * least.min() * self._rows.lengths.min()
-        turned = np.linalg.norm(combine(weights, normals - before[2] / self._rows.lengths[:, None]), axis=1)
-        moved, off = np.linalg.norm(point.x - before[1], axis=1), np.abs(point.values / self._rows.lengths).max(axis=1)
-        near = np.maximum(_STEPS * moved, _ERRORS * np.maximum(off / least, tolerance))
+        before, self._before = self._before, _Seen.at(step.t, step.nearby)
+        for group in self._groups(before, self._before, tolerance) if self.found is None else ():
+            self.found = self.found or group.check(before, self._before, step, tolerance)
+
+    def _groups(self, before: "_Seen", now: "_Seen", tolerance: float) -> Iterator["_Group"]:
+        if self._equalities is not None:
+            yield self._equalities
+        if (rows := self._feasible_set) is not None and rows.own > rows.equalities:
+            reach = _STEPS * np.linalg.norm(now.x - before.x, axis=1, keepdims=True) + _ERRORS * tolerance
+            is_close = (now.values + reach * np.sqrt(squared_lengths(now.normals)) >= 0).any(axis=0)
+            for row in (rows.equalities + np.flatnonzero(is_close[rows.equalities :])).tolist():
+                yield self._inequalities.setdefault(row, _Group(rows, slice(row, row + 1)))
+
+
+class _Seen(NamedTuple):
+    """The members at one time, and the values and normals of the rows that are not flat."""
+
+    t: float
+    x: Array
+    values: Array
+    normals: Array
+
+    @classmethod
+    def at(cls, t: float, point: Point) -> "_Seen":
+        rows = point.polyhedra or point
+        return cls(t, point.x, rows.values, rows.normals)
+
+
+class _Group:
+    """Some of the `rows`, whose normals must stay independent."""
+
+    def __init__(self, rows: ActiveRows | FeasibleSet, which: slice) -> None:
+        self._rows, self._which, self._lengths = rows, which, rows.lengths[which]
+        self._is_equality = isinstance(rows, ActiveRows)
+        self._is_quadric = isinstance(rows, ActiveRows) and rows.quadratic is not None
+        self._anchor: Array | None = None
+        self._radius = 0.0
+
+    def check(self, before: _Seen, now: _Seen, step: Step, tolerance: float) -> str | None:
+        own, lengths = now.normals[:, self._which], self._lengths
+        if self._anchor is not None and distance(own, self._anchor) < self._radius:
+            return None
+        least, weights = _weakest(own / lengths[:, None])
+        self._anchor, self._radius = own, _SAFE * least.min() * lengths.min()
+        turned = np.linalg.norm(combine(weights, (own - before.normals[:, self._which]) / lengths[:, None]), axis=1)
+        moved, off = np.linalg.norm(now.x - before.x, axis=1), self._off(now.values[:, self._which] / lengths)
+        near = np.maximum(_STEPS * moved, _ERRORS * np.maximum(off.max(axis=1) / (least + TINY), tolerance))
         urgency = np.nan_to_num(turned * near / (least * moved + TINY))
         for j in [j for j in np.argsort(-urgency)[:_FOLLOWED].tolist() if urgency[j] >= 1]:
-            if self._radius == np.inf:
-                break
             # A constraint need not be defined where Newton's method looks.
             with suppress(BadValue, np.linalg.LinAlgError):
-                self.found = self.found or self._met(
-                    j, (before[1][j], point.x[j]), weights[j], before[0], step, tolerance
-                )
+                ends = before.x[j], now.x[j]
+                if self._radius < np.inf and (found := self._met(j, ends, weights[j], before.t, step, tolerance)):
+                    return found
+        return None
+
+    def _off(self, values: Array) -> Array:
+        return np.asarray(np.abs(values) if self._is_equality else np.maximum(values, 0.0))
 
     def _met(
         self, j: int, ends: tuple[Array, Array], weight: Array, start: float, step: Step, tolerance: float
@@ -68,9 +114,9 @@ class SingularWatch:
         point, weight, bend = self._singular_point(ends[1], weight)
         reach = max(np.linalg.norm(np.array(ends) - point, axis=1).max(), tolerance)
         value, normal = (part[0] for part in self._scaled(point[None]))
-        allowed = bend * max(_VANISHED * reach, tolerance) ** 2 + ROUNDING * self._rows.reach.max()
+        allowed = bend * max(_VANISHED * reach, tolerance) ** 2 + ROUNDING * self._rows.reach[self._which].max()
         if not (np.linalg.norm(weight @ normal) <= _VANISHED * bend * reach and abs(value @ weight) <= allowed):
-            if self._rows.quadratic is not None:
+            if self._is_quadric:
                 # A quadric has no other such point.
                 self._radius = np.inf
             return None
@@ -84,16 +130,17 @@ class SingularWatch:
         nearest = path[k] + shares[k] * (path[k + 1] - path[k])
         gap = np.linalg.norm(self._singular_point(nearest, weight)[0] - nearest)
         # A member that is off the constraint by δ rounds such a point at a distance of about √δ, on either side.
-        blur = _STEPS * np.sqrt(2 * np.abs(values).max() / bend) + _ERRORS * tolerance
+        blur = _STEPS * np.sqrt(2 * self._off(values).max() / bend) + _ERRORS * tolerance
         if not gap <= blur + _VANISHED * reach:
             return None
-        return singular_text(self._rows, float(times[k] + shares[k] * (times[k + 1] - times[k])), j, weight)
+        t = float(times[k] + shares[k] * (times[k + 1] - times[k]))
+        return singular_text(self._rows, t, j, weight, self._which.start or 0)
 
     def _singular_point(self, x: Array, weight: Array) -> tuple[Array, Array, float]:
         """Solve ``wᵀN = 0`` within the other rows. Return x, w, and the curvature of that combination of rows."""
-        for _ in range(_NEWTON_STEPS if self._rows.quadratic is None else 1):
+        for _ in range(1 if self._is_quadric else _NEWTON_STEPS):
             values, normals = (part[0] for part in self._scaled(x[None]))
-            hessian = np.tensordot(weight / self._rows.lengths, self._rows.hessians(x[None])[0], 1)
+            hessian = np.tensordot(weight / self._lengths, self._rows.hessians(x[None])[0, self._which], 1)
             others = linalg.null_space(weight[None]).T
             matrix = np.block([[hessian, (others @ normals).T], [others @ normals, np.zeros((len(others),) * 2)]])
             change = np.linalg.lstsq(matrix, np.append(weight @ normals, others @ values), INDEPENDENT)[0]
@@ -102,7 +149,7 @@ class SingularWatch:
 
     def _scaled(self, x: Array) -> tuple[Array, Array]:
         values, normals = self._rows.evaluate(x)
-        return values / self._rows.lengths, normals / self._rows.lengths[:, None]
+        return values[:, self._which] / self._lengths, normals[:, self._which] / self._lengths[:, None]
 
 
 def _weakest(normals: Array) -> tuple[Array, Array]:
