@@ -4,7 +4,7 @@ import numpy as np
 
 from .._basics import CLEAR, EPS, INDEPENDENT, SINGLE_PRECISION, TINY, Array
 from .rows import ChartRows
-from .stencils import Slopes
+from .stencils import VISIBLE, Slopes
 
 #: A slope counts from this multiple of its error, which is only a rough estimate.
 _RESOLVED = 4.0
@@ -59,6 +59,11 @@ class Face:
             residual
         )
         return -residual @ self._matrix @ self._inverse, errors
+
+    def firm_multipliers(self) -> Array:
+        """Return those that stand clear of the gradient that is left, which can pass for one. Others are zero."""
+        multipliers, left = self.multipliers()[0], np.linalg.norm(self.pulls * self.gains)
+        return np.where(np.abs(multipliers) > VISIBLE * left * np.linalg.norm(self._inverse, axis=0), multipliers, 0.0)
 
     def gain_across(self) -> float:
         """Return by how much χ² would change if the rows were met exactly."""

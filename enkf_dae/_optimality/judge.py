@@ -141,18 +141,18 @@ def _holding_face(near: Neighbourhood, slopes: Slopes) -> tuple[Face, np.ndarray
 
 def _assessed(near: Neighbourhood, slopes: Slopes, offsets: Array) -> Judgement:
     (face, broken, irregular), rows = _holding_face(near, slopes), near.rows
-    seen, multipliers = face.seen, np.zeros(len(rows.values))
-    multipliers[face.holding] = face.multipliers()[0]
+    seen, (multipliers, forces) = face.seen, np.zeros((2, len(rows.values)))
+    multipliers[face.holding], forces[face.holding] = face.multipliers()[0], face.firm_multipliers()
     pulls, doubts = face.pulls[seen], face.doubts(near.sampled.error() / np.sqrt(near.runs))[seen]
     doubt = float(np.linalg.norm(doubts))
     is_plain = np.linalg.norm(pulls) <= near.negligible + BY_CHANCE * doubt and doubt <= _HIDDEN
     plain = np.ones(len(pulls)), np.eye(len(pulls)), False
-    stiffness, turn, falls = plain if is_plain and not near.is_bent else second_order(near, face, multipliers)
+    stiffness, turn, falls = plain if is_plain and not near.is_bent else second_order(near, face, forces)
     pulls, doubt = pulls @ turn / np.sqrt(stiffness), float(np.sqrt(np.sum(doubts**2 @ turn**2 / stiffness)))
     apart = np.linalg.norm(offsets @ slopes.matrix.T, axis=1).max(initial=0.0)
     length = float(np.sqrt(pulls @ pulls + face.gain_across()) + apart)
 
-    faults, acting = examine_flat(near, face, multipliers)
+    faults, acting = examine_flat(near, face, forces)
     # The error of a rounded input lies wholly along the slopes, where that of noise is spread over the data.
     if length > near.negligible + BY_CHANCE * (doubt + near.sampled.measured):
         faults += [(Fault.IRREGULAR, rows.describe(row)) for row in irregular] or [(Fault.SLOPE, f"{length:.1g}")]

@@ -1,8 +1,10 @@
 """Every constraint that the user gave, linearised at the centre of a chart."""
 
 import numpy as np
+from scipy import linalg
 
-from .._basics import CLEAR, EPS, ROUNDING, TINY, Array
+from .._basics import CLEAR, EPS, INDEPENDENT, ROUNDING, TINY, Array
+from .._basics.algebra import unit_rows
 from .._basics.calls import require_finite
 from .._constraints.declared import Group, Linear
 from .._constraints.inequalities import Inequalities
@@ -90,13 +92,15 @@ class ChartRows:
 
     def bending(self, multipliers: Array, axes: Array, units: Array) -> Array:
         """Return the constraints' part in the Hessian of the Lagrangian, along some axes (t, n)."""
-        u, total = self._chart.u, np.zeros((len(axes), len(axes)))
-        if not (multipliers * self.curved).any() or not len(axes):
-            return total
-        lengths = np.linalg.norm(axes / units, axis=1)
+        acting = multipliers * self.curved != 0
+        if not acting.any() or not len(axes):
+            return np.zeros((len(axes), len(axes)))
+        u, lengths = self._chart.u, np.linalg.norm(axes / units, axis=1)
         spread = np.linalg.norm(units[:, None] * self._chart.basis, axis=0)
-        spread = np.where(spread > 0, spread, 1.0)
-        frame = Frame(u, axes / lengths[:, None] @ self._chart.basis, spread)
+        # Differences choose their steps by the largest slope, and along the axes alone the rows have none.
+        across = linalg.orth(unit_rows(self.normals[acting] * units).T, rcond=INDEPENDENT).T * units
+        basis = np.vstack([axes / lengths[:, None], across[: len(units) - len(axes)]]) @ self._chart.basis
+        frame, total = Frame(u, basis, np.where(spread > 0, spread, 1.0)), np.zeros((len(basis), len(basis)))
         every = np.zeros(self._held.count + self.inequalities.count)
         every[self._kept] = multipliers
         declared = np.zeros(self.inequalities.declared.count)
@@ -109,8 +113,8 @@ class ChartRows:
             for index, (place, constraint) in enumerate(group.placed()):
                 if (own := weights[stack.owners == index]).any() and not isinstance(constraint, Linear):
                     alone = Stack.of(Group.of([(place, constraint)], group.box), frame, u)
-                    total += np.tensordot(own, alone.hessians(np.zeros((1, len(axes))))[0], 1)
-        return np.nan_to_num(total, posinf=0.0, neginf=0.0) * np.outer(lengths, lengths)
+                    total += np.tensordot(own, alone.hessians(np.zeros((1, len(basis))))[0], 1)
+        return np.nan_to_num(total[: len(axes), : len(axes)], posinf=0.0, neginf=0.0) * np.outer(lengths, lengths)
 
     def _values(self, points: Array) -> Array:
         """Functions get the very points, since scaling them would add its own rounding."""

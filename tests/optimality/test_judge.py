@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import least_squares
 
 import enkf_dae as ek
+from enkf_dae._optimality.judge import judge
+from enkf_dae._problem.model.forward import bind_model
 
 TIMES = np.linspace(0.1, 5, 24)
 
@@ -184,3 +186,24 @@ def test_understated_noise_blames_no_datum_and_overstated_noise_is_only_a_remark
     low, high = (ek.minimize(ek.Problem(rise, DATA, noise_std=noise), cloud([3, 1.2], 0.2)) for noise in (0.01, 1))
     assert len(low.warnings) == 1 and "for 22 degrees of freedom" in low.warnings[0]
     assert not high.warnings and "closer than the noise allows" in high.message
+
+
+def judged(problem, u):
+    return judge(bind_model(problem), np.array(u), cloud(u, 0.1))
+
+
+def test_a_tied_unknown_lends_no_curvature_to_a_point_that_is_no_optimum():
+    # Two columns almost agree, so a point that is a standard error off has a tiny gradient.
+    matrix = np.c_[np.ones(9), 1 + 1e-7 * np.linspace(-1, 1, 9), np.zeros(9)]
+    product = ek.NonlinearEquality(lambda u: u[2] - u[0] * u[1])
+    for side in (-1, 1):
+        data = matrix @ [3, 4, 0] + side * np.linspace(-1, 1, 9) + np.cos(np.arange(-4, 5) * 2)
+        found = judged(ek.Problem(lambda u: matrix @ u, data, noise_std=1, constraint=product), [3.0, 4.0, 12.0])
+        assert found.fault is not None and found.distance > 1
+
+
+@pytest.mark.parametrize("slack", np.geomspace(1e-13, 1e-9, 9))
+def test_a_squared_slack_at_zero_is_an_optimum(slack):
+    # On the hyperbola u[0] u[1] = 1, the nearest point to the origin is (1, 1).
+    row = ek.NonlinearEquality(lambda u: u[0] * u[1] - u[2] ** 2 - 1)
+    assert judged(ek.Problem(np.eye(2, 3), [0, 0], noise_std=0.1, constraint=row), [1, 1, slack]).fault is None
