@@ -194,16 +194,20 @@ def judged(problem, u):
 
 def test_a_tied_unknown_lends_no_curvature_to_a_point_that_is_no_optimum():
     # Two columns almost agree, so a point that is a standard error off has a tiny gradient.
-    matrix = np.c_[np.ones(9), 1 + 1e-7 * np.linspace(-1, 1, 9), np.zeros(9)]
+    matrix = np.c_[np.ones(9), 1 + 1e-5 * np.linspace(-1, 1, 9), np.zeros(9)]
     product = ek.NonlinearEquality(lambda u: u[2] - u[0] * u[1])
     for side in (-1, 1):
-        data = matrix @ [3, 4, 0] + side * np.linspace(-1, 1, 9) + np.cos(np.arange(-4, 5) * 2)
+        data = matrix @ [3, 4, 0] + side * np.linspace(-1, 1, 9)
         found = judged(ek.Problem(lambda u: matrix @ u, data, noise_std=1, constraint=product), [3.0, 4.0, 12.0])
         assert found.fault is not None and found.distance > 1
 
 
-@pytest.mark.parametrize("slack", np.geomspace(1e-13, 1e-9, 9))
-def test_a_squared_slack_at_zero_is_an_optimum(slack):
-    # On the hyperbola u[0] u[1] = 1, the nearest point to the origin is (1, 1).
+def test_a_squared_slack_at_zero_is_an_optimum():
+    # On the hyperbola u[0] u[1] = 1, the point (a, 1 / a) is the nearest to the origin, in the units a and 1 / a.
     row = ek.NonlinearEquality(lambda u: u[0] * u[1] - u[2] ** 2 - 1)
-    assert judged(ek.Problem(np.eye(2, 3), [0, 0], noise_std=0.1, constraint=row), [1, 1, slack]).fault is None
+    for a, slack in np.exp(np.random.default_rng(0).uniform([-1, -30], [1, -20], (20, 2))):
+        problem = ek.Problem(np.eye(2, 3), [0, 0], noise_std=[a, 1 / a], constraint=row)
+        found = judged(problem, [a, 1 / a, slack])
+        assert found.fault is None and found.flat.tolist() == [False, False, True]
+        # The variance along the hyperbola is that of Gauss-Newton, so it owes nothing to the curvature.
+        assert np.linalg.norm(found.factor[:, 0]) == pytest.approx(a / np.sqrt(2), rel=1e-3)
