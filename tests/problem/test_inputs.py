@@ -127,7 +127,7 @@ def test_identical_members_are_refused_once_one_gradient_shows_that_they_are_no_
     model = small.Counted(small.model)
     with pytest.raises(ValueError, match="identical"):
         ek.solve(small.setup(model)[0], ENSEMBLE[0] * (1 + rounding * np.arange(5)[:, None]), 1.0)
-    assert len(model.seen) <= 1 + 4 * len(ENSEMBLE[0])
+    assert len(model.seen) <= 2 + 4 * len(ENSEMBLE[0])
 
 
 def wrong_entry(function):

@@ -39,12 +39,12 @@ def test_a_short_run_is_not_converged_and_its_estimate_is_the_best_member():
     assert_allclose(solution.estimate, members[np.linalg.norm(members - [5, 12], axis=1).argmin()], rtol=1e-14)
 
 
-def test_the_verdict_costs_no_model_run_when_the_gradients_are_known():
+def test_the_verdict_costs_only_its_confirming_run_when_the_gradients_are_known():
     model, seen = small.Counted(lambda u: u), []
     problem = ek.Problem(model, [5.0, 12.0], noise_std=0.5, constraint=RING, forward_jac=lambda u: np.eye(2))
     solution = ek.solve(problem, ON_RING, 1e4, inflation=0.1, callback=lambda info: seen.append(len(model.seen)))
     assert solution.converged
-    assert len(model.seen) == seen[-1]
+    assert len(model.seen) == seen[-1] + 1
 
 
 def test_members_that_rest_at_two_optima_are_not_converged():
