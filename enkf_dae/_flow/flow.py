@@ -110,6 +110,11 @@ class Flow(ReducedProblem):
             tau = 1 / (2 * rate) if rate > _NO_FORCE else 1.0
         self.tau: float = tau
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether any row has a normal of each member's own: an equality with a multiplier, or a curved inequality."""
+        return self.rows.enforced or (self.feasible_set is not None and self.feasible_set.own > 0)
+
     def at(self, x: Array, outputs: Array | None = None) -> Point:
         """Evaluate the flow at x, which must not change afterwards, from any `outputs` known. Raises BadValue."""
         return Point(self, x, outputs)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._basics import REMARKS, ROUNDING, Array, Caveat, Stats, checks, require_memory
+from .._basics import REMARKS, ROUNDING, Array, Caveat, Code, Stats, checks, require_memory
 from .._constraints.inequalities import InequalityMultipliers
 from .._optimality.kkt import kkt_residuals
 from .._problem.problem import Problem
@@ -324,6 +324,11 @@ def from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
 def _read_posterior(arrays: dict[str, Any]) -> Posterior:
     factor, undetermined, chi_square, freedom = (arrays[f"posterior_{name}"] for name in Posterior.__annotations__)
     return Posterior(factor, undetermined > 0, float(chi_square), int(freedom))
+
+
+def singular_point_of(solution: Solution) -> str | None:
+    """Return the description of the singular point that a member met, if one did."""
+    return next((text for code, text in notes_of(solution).caveats if code == Code.SINGULAR_POINT), None)
 
 
 def with_caveats(solution: Solution, caveats: list[Caveat]) -> Solution:

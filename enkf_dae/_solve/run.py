@@ -65,9 +65,7 @@ class TimeLoop(EnsembleRun):
         self._locator = Locator(self._crossings, Clock(flow.tau), rtol)
         self._stall, self._trials = Stall(flow, stepper, perturbed), UnusableTrials(flow)
         self._remedy: Remedy | None = None
-        watches = (
-            (flow.rows.enforced or flow.feasible_set is not None) and flow.rows.closure.holds_members and not perturbed
-        )
+        watches = flow.is_curved and flow.rows.closure.holds_members and not perturbed
         self._watch = SingularWatch(flow, origin.t, origin.point) if watches else None
         self._local_rtol, self._kinked = rtol, False
 

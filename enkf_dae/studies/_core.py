@@ -26,7 +26,13 @@ from .._flow.newton.jacobian import Derivatives
 from .._flow.setup import FlowSetup, make_flow
 from .._geometry.closure import closure_of
 from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem, violations
-from .._results.solution import Solution, has_inequality_multipliers, inequality_multipliers_of, notes_of
+from .._results.solution import (
+    Solution,
+    has_inequality_multipliers,
+    inequality_multipliers_of,
+    notes_of,
+    singular_point_of,
+)
 from .._run.launch import quietly
 from .._run.stopping import Rule
 from .._setup.start import checked_start

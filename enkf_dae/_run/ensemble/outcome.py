@@ -77,8 +77,7 @@ class Outcome:
             text = "The run has not converged: the members have not merged yet."
         else:
             text = f"The members have merged, but the run has not converged: {self._found and self._found.reason}."
-        curved = self._flow.rows.enforced or (self._flow.feasible_set is not None and self._flow.feasible_set.own > 0)
-        thin = curved and self._flow.inflation.std is None
+        thin = self._flow.is_curved and self._flow.inflation.std is None
         return text + f" If a longer run does not help, the ensemble is too narrow for a curve: {WIDEN}." * thin
 
     def _missing_directions(self, seeks_optimum: bool) -> list[Caveat]:

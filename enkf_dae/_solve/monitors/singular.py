@@ -60,7 +60,9 @@ class SingularWatch:
             reach = _STEPS * np.linalg.norm(now.x - before.x, axis=1, keepdims=True) + _ERRORS * tolerance
             is_close = (now.values + reach * np.sqrt(squared_lengths(now.normals)) >= 0).any(axis=0)
             for row in (rows.equalities + np.flatnonzero(is_close[rows.equalities :])).tolist():
-                yield self._inequalities.setdefault(row, _Group(rows, slice(row, row + 1)))
+                if row not in self._inequalities:
+                    self._inequalities[row] = _Group(rows, slice(row, row + 1))
+                yield self._inequalities[row]
 
 
 class _Seen(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from ..._basics import ROUNDING, TINY, Caveat, Code, OutOfBudget, Stats, name_of, total
 from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL
 from ..._flow.setup import FlowSetup
-from ..._results.solution import Solution, load, notes_of, with_caveats
+from ..._results.solution import Solution, load, notes_of, singular_point_of, with_caveats
 from ..._run.checkpoint import Checkpoint
 from ..._run.ensemble.outcome import lost_spread
 from ..._run.stopping import Rules
@@ -92,7 +92,7 @@ class Verification:
 
     def _judge(self, fine: Solution, refinement: float) -> tuple[Solution, bool]:
         """Return the solution with its bounds, and whether a finer run would do better."""
-        if any(code == Code.SINGULAR_POINT for code, _ in notes_of(fine).caveats):
+        if singular_point_of(fine):
             return self._annotated(
                 fine, None, "The result is not verified: past that point there is no one exact path."
             ), False
@@ -120,7 +120,7 @@ class Verification:
             return None, f"The result is not verified: the run that should check it ended as {coarse.status}.", True
         if not self._separated(fine, coarse):
             return None, "The result is not verified: no looser tolerance changed the run. Tighten rtol or atol.", True
-        if any(code == Code.SINGULAR_POINT for code, _ in notes_of(coarse).caveats):
+        if singular_point_of(coarse):
             return None, "The result is not verified: the run that should check it met a singular point.", True
         margins = ADAPTIVE
         if not (self._settings.stepper.proven or coarse is fine):

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import Problem, Solution
-from ..._basics import CLEAR, EPS, Array, Code, listed
+from ..._basics import CLEAR, EPS, Array, listed
 from ..._basics.algebra import unit_rows
-from .._core import closure_of, has_inequalities, notes_of
+from .._core import closure_of, has_inequalities, singular_point_of
 from .._shared.table import Report, Table
 from .contacts import Boundary, overall, verdict
 from .factor import ACTIVE, BY_ITSELF, NO_GRADIENT, REDUNDANT, Factor, ranks, singular_values
@@ -128,12 +128,12 @@ def index_diagnostics(
 
 def _from_run(run: Solution, summary: dict[str, Any], constraints: Table) -> dict[str, str]:
     """Return what the run saw itself. It watched every step, and the saved states are only a few."""
-    met = [text for code, text in notes_of(run).caveats if code == Code.SINGULAR_POINT]
+    met = singular_point_of(run)
     if not (met or run.status == "degenerate"):
         return {}
-    text = met[0] if met else run.message
+    text = met or run.message
     state = "singular point" if "gradient" in text and "member" in text else "collapsed"
-    if not met and summary["state"] in ("collapsed", "singular point") and state == summary["state"]:
+    if not met and state == summary["state"]:
         return {}
     return {"state": state, "verdict": " ".join([text, *_describe_roles(constraints)])}
 
