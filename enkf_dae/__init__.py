@@ -15,6 +15,7 @@ from ._constraints.declared import (
     QuadraticInequality,
 )
 from ._files.arrays.named_columns import read_table
+from ._files.programs.program import Program
 from ._filter.ask_tell import Filter
 from ._filter.iterate import iterate
 from ._flow.ensemble_dae import EnsembleDAE
@@ -59,6 +60,7 @@ __all__ = [
     "NonlinearInequality",
     "Prediction",
     "Problem",
+    "Program",
     "QuadraticEquality",
     "QuadraticInequality",
     "Radau5",

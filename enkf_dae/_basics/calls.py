@@ -1,6 +1,6 @@
 """Call a user's function on members: check what it returns, and name the member if it fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from . import checks
 from .checks import Array
 from .errors import BadValue
+from .intake import Axis, read, take
 
 
 def blame(error: BaseException, name: str, member: int) -> None:
@@ -26,17 +27,16 @@ def call_on(fun: Callable[..., Any], name: str, member: int, *arguments: Array) 
         raise
 
 
-def returned_floats(value: Any, name: str) -> Array:
-    """Return a function's value as floats. A comparison is refused, since False would pass for zero."""
-    array = checks.as_floats(value, f"The value of {name}")
-    if np.asarray(value).dtype == bool:
+def returned_floats(value: Any, name: str, axes: Sequence[Axis] = (), **options: Any) -> Array:
+    """Return a function's value, with the options of `take`. A comparison is refused: False would pass for zero."""
+    given = read(value, title := "The model's output" if name == "forward" else f"The value of {name}")
+    if given.values.dtype == bool:
         raise TypeError(f"{name} returned True or False. Return a number: for lhs == rhs, return lhs - rhs.")
-    return array
+    return take(given, title, axes, **options)
 
 
-def returned_vector(value: Any, name: str, size: int | None) -> Array:
-    """Return what a function gave for one member as a vector of `size` floats."""
-    array = returned_floats(value, name)
+def as_vector(array: Array, name: str, size: int | None) -> Array:
+    """Return what a function gave for one member as a vector of `size` entries."""
     if not checks.is_flat(array) or array.size == 0 or size not in (None, array.size):
         raise ValueError(
             f"{name} must return {size or 'a vector of'} values for one member, but returned shape "
@@ -45,9 +45,8 @@ def returned_vector(value: Any, name: str, size: int | None) -> Array:
     return array.ravel()
 
 
-def returned_rows(value: Any, name: str, count: int, size: int | None) -> Array:
+def as_rows(array: Array, name: str, count: int, size: int | None) -> Array:
     """Return what a vectorized function gave for `count` members as a (count, size) array."""
-    array = returned_floats(value, name)
     if array.shape == (count,) and size in (None, 1):
         return array[:, None]
     if array.ndim != 2 or len(array) != count or size not in (None, array.shape[1]):
@@ -58,10 +57,13 @@ def returned_rows(value: Any, name: str, count: int, size: int | None) -> Array:
     return array
 
 
-def returned_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
+def returned_matrix(value: Any, name: str, shape: tuple[int, int], axes: Sequence[Axis] = (), unit: Any = None) -> Any:
     """Return a derivative that a function gave as a dense matrix, a sparse one or an operator."""
     if not (isinstance(value, LinearOperator) or (sparse.issparse(value) and value.ndim == 2)):
-        value = checks.as_floats(value, f"The value of {name}")
+        given = read(value, title := f"The value of {name}")
+        value = take(
+            given, title, axes if given.ndim > 1 else axes[:1] if shape[1] == 1 else axes[1:], unit=unit, power=1
+        )
         if 1 in shape and checks.is_flat(value) and value.size == max(shape):
             value = value.reshape(shape)
     if value.shape != shape:

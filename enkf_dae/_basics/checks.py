@@ -1,7 +1,7 @@
 """Turn what users pass into float64 copies, or say what is wrong with it."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,31 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .intake import Axis, read, take
+
 Array = NDArray[np.floating[Any]]
 
 
-def as_floats(value: Any, name: str) -> Array:
-    """Return a float64 copy of `value`, which may hold NaN or inf."""
-    if value is None:
-        raise TypeError(f"{name} is None; it must be an array of real numbers.")
-    if sparse.issparse(value):
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or remove them.")
-    try:
-        given = np.asarray(value)
-        if given.dtype.kind in "biufO":
-            return np.array(given, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    if given.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; stack its real and imaginary parts as real numbers.")
-    raise TypeError(f"{name} must hold real numbers, not values of type {given.dtype}.")
-
-
-def finite_array(value: Any, name: str) -> Array:
+def finite_array(value: Any, name: str, axes: Sequence[Axis] = ()) -> Array:
     """Return a float64 copy of `value`, which must be finite."""
-    array = as_floats(value, name)
+    array = take(value, name, axes)
     if not np.isfinite(array).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         place = f"{name}[{', '.join(map(str, where))}]" if where else name
@@ -41,14 +24,14 @@ def finite_array(value: Any, name: str) -> Array:
     return array
 
 
-def is_flat(array: Array) -> bool:
+def is_flat(array: Any) -> bool:
     """Tell whether `array` is a scalar, a vector, a single row or a single column."""
     return array.ndim <= 1 or (array.ndim == 2 and 1 in array.shape)
 
 
-def vector(value: Any, name: str, size: int | None = None, *, fill: bool = False) -> Array:
+def vector(value: Any, name: str, size: int | None = None, *, fill: bool = False, along: Axis | None = None) -> Array:
     """Return `value` as a finite vector. With `fill`, a scalar stands for `size` equal entries."""
-    array = finite_array(value, name)
+    array = finite_array(value, name, [along] if along else ())
     if not is_flat(array) or array.size == 0:
         cure = " Select one of its columns." if array.ndim == 2 and array.size else ""
         raise ValueError(f"{name} must be a non-empty vector, but has shape {array.shape}.{cure}")
@@ -60,23 +43,23 @@ def vector(value: Any, name: str, size: int | None = None, *, fill: bool = False
     return array.ravel()
 
 
-def positive_vector(value: Any, name: str, size: int, cure: str = "") -> Array:
+def positive_vector(value: Any, name: str, size: int, cure: str = "", along: Axis | None = None) -> Array:
     """Return a scalar or vector `value` as `size` positive entries."""
-    array = vector(value, name, size, fill=True)
+    array = vector(value, name, size, fill=True, along=along)
     if (array <= 0).any():
         index = int(np.argmax(array <= 0))
-        place = f"{name}[{index}]" if np.size(value) > 1 else name
+        place = f"{name}[{index}]" if read(value, name).values.size > 1 else name
         raise ValueError(f"{place} is {array[index]:g}, but must be positive.{cure}")
     return array
 
 
-def matrix(value: Any, name: str) -> Any:
+def matrix(value: Any, name: str, axes: Sequence[Axis] = ()) -> Any:
     """Return a finite float64 copy of a dense or sparse matrix. A sparse one stays sparse."""
     if sparse.issparse(value) and value.ndim == 2:
         copy = sparse.csr_array(value, copy=True)
         copy.data = finite_array(copy.data, f"{name}.data")
         return copy
-    array = finite_array(value, name)
+    array = finite_array(value, name, axes)
     if array.ndim != 2 or array.size == 0:
         raise ValueError(f"{name} must be a non-empty matrix, but has shape {array.shape}.")
     return array
@@ -85,7 +68,7 @@ def matrix(value: Any, name: str) -> Any:
 def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     """Return `value` as a finite positive float."""
     if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+        value = value.item() if type(value) is np.ndarray else take(value, name).item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
     result = float(value)
@@ -127,9 +110,10 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.{hint}")
 
 
-def members(value: Any, name: str, dimension: int | None) -> Array:
+def members(value: Any, name: str, dimension: int | None, unknowns: Axis) -> Array:
     """Return `value` as a finite (J, d) array with one member in each row."""
-    array = finite_array(value, name)
+    given = read(value, name)
+    array = finite_array(given, name, [Axis(), unknowns] if given.ndim == 2 else ())
     if array.ndim != 2 or array.size == 0:
         raise ValueError(f"{name} must have shape (J, d), with one member in each row, but has shape {array.shape}.")
     if dimension is not None and array.shape[1] != dimension:

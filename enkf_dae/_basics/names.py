@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .labels import Axis, aligned, axes_of
+from .intake import Axis, Rule
 from .text import listed
 
 Names = tuple[str, ...] | None
@@ -34,9 +34,5 @@ def named(names: Names, unknowns: np.ndarray) -> str:
     return listed([name_of(names, i) for i in np.flatnonzero(unknowns).tolist()])
 
 
-def by_names(value: Any, names: Names, what: str, axes: int = 1) -> Any:
-    """Put the last `axes` axes of a labelled object in the order of the names."""
-    own = None if names is None else axes_of(value)
-    if own is None or names is None or len(own) < axes:
-        return value
-    return aligned(value, [None] * (len(own) - axes) + [Axis(None, list(names))] * axes, what, "names")
+def unknowns_axis(names: Names) -> Axis:
+    return Axis(rule=Rule.AGREE) if names is None else Axis(list(names), "names")

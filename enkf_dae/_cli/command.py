@@ -6,9 +6,11 @@ from typing import Any
 import click
 
 from .._files.problems.python_code import CodeError
+from .._files.programs.program import ProgramError
 from .._results.solution import IntegrationError
+from .streams import patient_streams
 
-_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, CodeError, IntegrationError)
+_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, CodeError, ProgramError, IntegrationError)
 
 
 def one_line(error: BaseException) -> str:
@@ -36,7 +38,8 @@ class Command(click.Command):
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *details: click.echo(f"Warning: {message}", err=True)
             try:
-                return super().invoke(ctx)
+                with patient_streams():
+                    return super().invoke(ctx)
             except BrokenPipeError:
                 raise
             except _USER_ERRORS as error:

@@ -37,7 +37,7 @@ def protect(inputs: Iterable[Path]) -> None:
 
 
 def tell(notes: Iterable[str]) -> None:
-    """Say what was read from files."""
+    """Say what was read from files, or written."""
     for note in dict.fromkeys(notes):
         click.echo(note)
 
@@ -90,7 +90,7 @@ def out_option(default: str) -> Any:
 class Folder:
     """An output folder. Make it before the work starts, so that a bad path costs nothing.
 
-    Its files stay as they are until `announce`.
+    Its files stay as they are until they are published.
     """
 
     def __init__(self, path: Path) -> None:
@@ -123,10 +123,8 @@ class Folder:
     def figure(self, name: str, figure: "Figure") -> None:
         from matplotlib import pyplot
 
-        # Publishers refuse the Type 3 fonts that matplotlib would embed.
-        with pyplot.rc_context({"pdf.fonttype": 42}):
-            for file in self.figure_files(name):
-                figure.savefig(self.file(file), dpi=self._dpi)
+        for file in self.figure_files(name):
+            figure.savefig(self.file(file), dpi=self._dpi)
         pyplot.close(figure)
 
     def report(self, name: str, report: "Report") -> None:
@@ -150,15 +148,19 @@ class Folder:
             self.figure(name, figure)
 
     def announce(self, *spared: Path | None) -> None:
-        """Publish the files, and say so. Inputs, and the `spared` files, do not count as stale."""
+        """Publish the files, and say so."""
+        tell(self.publish(*spared))
+
+    def publish(self, *spared: Path | None) -> list[str]:
+        """Return what is to be said about it. Inputs, and the `spared` files, do not count as stale."""
         inputs = click.get_current_context().meta.get(_INPUTS, [])
         removed, left = self._publisher.publish({path.resolve() for path in [*inputs, *spared] if path})
         place = self._path.relative_to(Path.cwd()) if self._path.is_relative_to(Path.cwd()) else self._path
-        click.echo(f"Wrote {', '.join(self._publisher.names)} in {place}")
-        if removed:
-            click.echo(f"Removed {', '.join(removed)}, of an earlier run")
-        if left:
-            click.echo(f"Not of this run, and left as they are: {', '.join(left)}")
+        return [
+            f"Wrote {', '.join(self._publisher.names)} in {place}",
+            *[f"Removed {', '.join(removed)}, of an earlier run"] * bool(removed),
+            *[f"Not of this run, and left as they are: {', '.join(left)}"] * bool(left),
+        ]
 
     def _close(self) -> None:
         if (kept := self._publisher.close(RESULT)) is not None:

@@ -72,9 +72,13 @@ def _close(thing: Any) -> None:
 
 @contextmanager
 def _own_cluster(workers: int) -> Iterator[Any]:
+    import dask
+
     cluster = local_cluster(workers)
     try:
-        yield cluster
+        # A nanny reads these again when it restarts its worker.
+        with dask.config.set(_NO_MONITORING | _ANY_MODEL):
+            yield cluster
     finally:
         # A worker whose model hangs, or holds the GIL, would not answer a request to stop; nor would its children.
         for nanny in list(cluster.workers.values()):

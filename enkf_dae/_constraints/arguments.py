@@ -1,5 +1,6 @@
 """Read the arguments `constraint` and `bounds`, in our forms and in SciPy's."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._basics import Array, Names, by_names, calls, checks, listed, name_of
+from .._basics import Array, Names, calls, checks, listed, name_of
 from .._basics.algebra import times_columns
+from .._basics.intake import Axis, Given, Rule, entries, read, take
 from .._space.box import Box
 from .declared import (
     Constraint,
@@ -20,25 +22,27 @@ from .declared import (
     LinearInequality,
     NonlinearEquality,
     NonlinearInequality,
+    matched,
 )
 
 
-def as_groups(given: Any, box: Box | None) -> tuple[Group, Group]:
+def as_groups(given: Any, box: Box | None, unknowns: Axis) -> tuple[Group, Group]:
     """Return None, one constraint or a list of them as the equalities and the inequalities."""
     items = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    placed = [(place, part) for place, item in enumerate(items) for part in _parts(item, f"constraint {place}")]
+    placed = [
+        (place, part) for place, item in enumerate(items) for part in _parts(item, f"constraint {place}", unknowns)
+    ]
     return (
         Group.of((pair for pair in placed if isinstance(pair[1], Equality)), box),
         Group.of((pair for pair in placed if isinstance(pair[1], Inequality)), box),
     )
 
 
-def as_box(bounds: Any, names: Names) -> Box | None:
+def as_box(bounds: Any, names: Names, unknowns: Axis) -> Box | None:
     """Return None, ``(lower, upper)``, SciPy's Bounds or its list of pairs as a box, or None if nothing is bounded."""
     if bounds is None:
         return None
-    lower, upper = (by_names(side, names, "bounds") for side in _sides(bounds))
-    box = Box(*_limits(lower, upper, "bounds", partial(name_of, names)))
+    box = Box(*_limits(_read_limits(*_sides(bounds), "bounds"), "bounds", partial(name_of, names), unknowns))
     if np.equal(*box).all():
         raise ValueError("bounds fix every unknown, so there is nothing to find. They are (lower, upper).")
     return box if np.isfinite(box).any() else None
@@ -65,12 +69,19 @@ def _sides(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def _limits(lower: Any, upper: Any, name: str, row: Callable[[int], str]) -> tuple[Array, Array]:
-    """Return two vectors of one size, which leave room for a value in every row. None stands for no limit."""
+def _read_limits(lower: Any, upper: Any, name: str) -> list[Given]:
+    """None stands for no limit."""
+    sides = (lower, -np.inf, "lower"), (upper, np.inf, "upper")
+    return [read(no if given is None else given, f"The {side} limit of {name}", no) for given, no, side in sides]
+
+
+def _limits(
+    limits: list[Given], name: str, row: Callable[[int], str], axis: Axis, unit: Any = None
+) -> tuple[Array, Array]:
+    """Return two vectors of one size, which leave room for a value in every row."""
     sides = []
-    for given, absent, side in ((lower, -np.inf, "lower"), (upper, np.inf, "upper")):
-        entries = np.array(given, dtype=object)
-        array = checks.as_floats(np.where(np.equal(entries, None), absent, entries), f"The {side} limit of {name}")  # type: ignore[call-overload]
+    for given, side in zip(limits, ("lower", "upper"), strict=True):
+        array = take(given, f"The {side} limit of {name}", [axis], unit=unit)
         if not checks.is_flat(array) or not array.size or np.isnan(array).any():
             raise ValueError(f"The {side} limit of {name} must be a number or a vector, with ±inf and no NaN.")
         sides.append(array.ravel())
@@ -108,6 +119,11 @@ class _Picked:
         return rows, 2.0 * sides - 1, limits[rows, sides]
 
     @property
+    def has_levels(self) -> bool:
+        """Whether a limit is finite and not zero, so that the unit of the values matters."""
+        return bool(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0).any())
+
+    @property
     def size(self) -> int:
         """The number of rows, for each value if the limits are scalars."""
         return len(self.of(len(self.lower))[0])
@@ -122,19 +138,26 @@ class _Function:
     jac: Any
     hess: Any
     args: tuple[Any, ...]
+    #: The axes of its values and of the unknowns, and the unit of its limits.
+    axes: tuple[Axis, Axis]
+    unit: Any = None
 
     def values(self, u: Array) -> Array:
-        values = calls.returned_floats(self.fun(u, *self.args), "the constraint's fun").ravel()
+        given = read(self.fun(u, *self.args), "The value of the constraint's fun")
+        unit = given.unit if self.unit is None and not self.picked.has_levels else self.unit
+        values = calls.returned_floats(given, "the constraint's fun", self.axes[:1], unit=unit).ravel()
         rows, signs, limits = self.picked.of(len(values))
         return signs * (values[rows] - limits)
 
     def normals(self, u: Array) -> Any:
         given = self.jac(u, *self.args)
+        size = math.prod(given.shape) if hasattr(given, "shape") else entries(given)
+        given = calls.returned_matrix(
+            given, "the constraint's jac", (max(size // len(u), 1), len(u)), self.axes, self.unit
+        )
         if self.picked.equal and self.picked.size == len(self.picked.lower):
             return given
-        count = max(int(np.prod(np.shape(given))) // len(u), 1)
-        given = calls.returned_matrix(given, "the constraint's jac", (count, len(u)))
-        rows, signs, _ = self.picked.of(count)
+        rows, signs, _ = self.picked.of(given.shape[0])
         return signs[:, None] * (given if isinstance(given, np.ndarray) else times_columns(given, np.eye(len(u))))[rows]
 
     def hessian(self, u: Array, weights: Array) -> Any:
@@ -148,12 +171,12 @@ class _Function:
         return kind(self.values, jac, hess)
 
 
-def _parts(item: Any, name: str) -> list[Constraint]:
+def _parts(item: Any, name: str, unknowns: Axis) -> list[Constraint]:
     """Return one of the user's constraints as ours. One of SciPy's may have rows of both kinds."""
     if isinstance(item, Constraint):
-        return [item]
+        return [matched(item, unknowns)]
     if isinstance(item, Mapping):
-        return [_from_dict(item, name)]
+        return [_from_dict(item, name, unknowns)]
     from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
     if not isinstance(item, LinearConstraint | NonlinearConstraint):
@@ -163,11 +186,16 @@ def _parts(item: Any, name: str) -> list[Constraint]:
             "name, a SciPy LinearConstraint, NonlinearConstraint or dict, or a list of them, not "
             f"{type(item).__name__}. {cure}"
         )
-    limits = _limits(item.lb, item.ub, name, lambda i: f"row {i}")
+    given = _read_limits(item.lb, item.ub, name)
+    rows = next((side.axes[0] for side in given if side.axes), Axis(rule=Rule.AGREE))
+    unit = next((side.unit for side in given if side.unit is not None), None)
+    limits = _limits(given, name, lambda i: f"row {i}", rows, unit)
     kinds = [picked for equal in (True, False) if (picked := _Picked(*limits, equal)).size]
     if isinstance(item, LinearConstraint):
         return [_linear(item.A, picked) for picked in kinds]
-    return [_Function(picked, item.fun, item.jac, item.hess, ()).constraint() for picked in kinds]
+    return [
+        _Function(picked, item.fun, item.jac, item.hess, (), (rows, unknowns), unit).constraint() for picked in kinds
+    ]
 
 
 def _linear(matrix: Any, picked: _Picked) -> Constraint:
@@ -178,7 +206,7 @@ def _linear(matrix: Any, picked: _Picked) -> Constraint:
     return LinearInequality(sparse.diags_array(signs) @ matrix[rows], signs * limits)
 
 
-def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
+def _from_dict(item: Mapping[str, Any], name: str, unknowns: Axis) -> Constraint:
     for key in item:
         checks.choice(key, f"A key of {name}", ("type", "fun", "jac", "args"))
     equal = checks.choice(str(item.get("type")).lower(), f"The type of {name}", ("eq", "ineq")) == "eq"
@@ -186,4 +214,6 @@ def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
         raise TypeError(f"{name} needs a callable under the key 'fun'.")
     checks.function(item.get("jac"), f"The jac of {name}")
     picked = _Picked(np.zeros(1), np.full(1, 0.0 if equal else np.inf), equal)
-    return _Function(picked, item["fun"], item.get("jac"), None, tuple(item.get("args", ()))).constraint()
+    return _Function(
+        picked, item["fun"], item.get("jac"), None, tuple(item.get("args", ())), (Axis(rule=Rule.AGREE), unknowns)
+    ).constraint()

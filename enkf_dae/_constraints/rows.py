@@ -4,6 +4,7 @@ For coordinates x (J, r) and m rows, values are (J, m), normals (J, m, r) and He
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from .._basics import EPS, Array, calls, require_memory
 from .._basics.algebra import affine, times_square
+from .._basics.intake import Axis, Rule, read
 from .._kernels import kernel
 from .._space import differences
 from .._space.frame import Frame
@@ -122,8 +124,13 @@ def _simplest(matrix: Array) -> Array:
 class CallableRows:
     """A user's function, with finite differences for the derivatives that it lacks."""
 
-    def __init__(self, constraint: Nonlinear, frame: Frame, name: str, member: Array, rounding: Array | float) -> None:
+    def __init__(
+        self, constraint: Nonlinear, frame: Frame, name: str, member: Array, rounding: Array | float, unknowns: Axis
+    ) -> None:
         self.constraint, self.frame, self.name = constraint, frame, name
+        # The first value gives the rows their labels and their unit.
+        self._rows: Axis | None = None
+        self._unknowns, self._unit = unknowns, None
         self.count = self._call(member[None] if frame.box is None else frame.box.clip(member[None]), None).shape[1]
         #: The rounding error of each value, or zero if that is not known.
         self.rounding = rounding
@@ -138,7 +145,8 @@ class CallableRows:
         if jac is None:
             return differences.slopes(frame.within(self.frame.box), self.at_members, u, error=self.rounding)
         given = (calls.call_on(jac, name, j, member) for j, member in enumerate(u))
-        return np.array([frame.pull(calls.returned_matrix(n, name, (self.count, u.shape[1]))) for n in given])
+        shape, axes = (self.count, u.shape[1]), [self._rows or Axis(), self._unknowns]
+        return np.array([frame.pull(calls.returned_matrix(n, name, shape, axes, self._unit)) for n in given])
 
     def hessians_at(self, u: Array, frame: Frame) -> Array:
         """Return the Hessians in `frame` at members (J, d)."""
@@ -147,7 +155,8 @@ class CallableRows:
         if hess is not None:
 
             def one(j: int, weights: Array) -> Array:
-                given = calls.returned_matrix(calls.call_on(hess, name, j, u[j], weights), name, 2 * u.shape[1:])
+                given = calls.call_on(hess, name, j, u[j], weights)
+                given = calls.returned_matrix(given, name, 2 * u.shape[1:], 2 * [self._unknowns], self._unit)
                 return frame.pull(frame.pull(given).T)
 
             return np.array([[one(j, unit) for unit in np.eye(self.count)] for j in range(len(u))])
@@ -172,11 +181,18 @@ class CallableRows:
     def _call(self, u: Array, count: int | None) -> Array:
         fun, rows, members = self.constraint.fun, u.reshape(-1, u.shape[-1]), u.shape[-2]
         if self.constraint.vectorized:
-            values = calls.returned_rows(fun(rows.copy()), self.name, len(rows), count)
+            values = calls.as_rows(self._taken(fun(rows.copy()), Axis(rule=Rule.NUMBER)), self.name, len(rows), count)
         else:
             given = (calls.call_on(fun, self.name, i % members, row) for i, row in enumerate(rows))
-            values = np.array([calls.returned_vector(value, self.name, count) for value in given])
+            values = np.array([calls.as_vector(self._taken(value), self.name, count) for value in given])
         return values.reshape(*u.shape[:-1], -1)
+
+    def _taken(self, value: Any, *members: Axis) -> Array:
+        given = read(value, f"The value of {self.name}")
+        if self._rows is None:
+            self._rows = given.axes[-1] if given.axes and given.ndim == len(members) + 1 else Axis()
+            self._rows, self._unit = replace(self._rows, whose=f"the first value of {self.name}"), given.unit
+        return calls.returned_floats(given, self.name, [*members, self._rows][: given.ndim], unit=self._unit)
 
 
 class Stack:
@@ -200,7 +216,8 @@ class Stack:
                 return LinearRows(constraint, frame)
             if isinstance(constraint, Quadratic):
                 return QuadraticRow.of(constraint, frame)
-            return CallableRows(constraint, bounded, names[index], member, rounding[index] if rounding else 0.0)
+            error = rounding[index] if rounding else 0.0
+            return CallableRows(constraint, bounded, names[index], member, error, constraints.unknowns)
 
         bounded, names = frame.within(constraints.box), [f"constraint {place}" for place in constraints.places]
         return cls([rows(index, constraint) for index, constraint in enumerate(constraints)], names)

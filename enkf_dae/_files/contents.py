@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._basics import listed
+from .._basics.intake import Axis, Given, Rule
 
 
 @dataclass
@@ -31,6 +32,12 @@ class Contents:
     texts: dict[str | int, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+
+    def labelled(self) -> Any:
+        """Return the values, with the header as their labels if it names several columns."""
+        if len(self.names) < 2 or not all(isinstance(name, str) for name in self.names):
+            return self.values
+        return Given(self.values, (Axis(rule=Rule.PREFER), Axis(list(self.names), "its header", Rule.PREFER)))
 
     def gaps(self) -> np.ndarray:
         """Return the indices (n, ndim) of the missing values."""

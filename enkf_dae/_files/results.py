@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._basics import for_csv
-from .._results.parts import INEQUALITY_HISTORY
+from .._results.parts import INEQUALITY_HISTORY, stacked_of
 from .._results.solution import Solution, has_inequality_multipliers
 from .digits import held
 
@@ -41,12 +41,13 @@ def write_ensemble(solution: Solution, path: Path) -> None:
 
 def write_fit(solution: Solution, path: Path) -> None:
     """Write one row for each datum that was fitted."""
-    fit = solution.prediction
+    fit, layout = stacked_of(solution.prediction)
     assert fit.noise_std is not None
     axes = {1: ["datum"], 2: ["row", "column"]}.get(fit.index.shape[1])
     places = {"index": fit.index} if axes is None else dict(zip(axes, fit.index.T, strict=True))
     values = {"data": fit.data, "prediction": fit.mean, "noise_std": fit.noise_std}
-    _write_columns(places | values | {"weighted_residual": (fit.data - fit.mean) / fit.noise_std}, path)
+    values["weighted_residual"] = (fit.data - fit.mean) / fit.noise_std
+    _write_columns(places | values, path, {} if layout is None else layout.labels())
 
 
 def write_history(solution: Solution, path: Path) -> None:
@@ -87,11 +88,16 @@ def _last_bounds(bounds: Any) -> list[float | None] | None:
     return None if bounds is None else [bound if np.isfinite(bound) else None for bound in bounds[-1].tolist()]
 
 
-def _write_columns(arrays: dict[str, Any], path: Path) -> None:
-    """Write CSV that reads back exactly. A matrix gives the columns name_0, name_1 and so on."""
-    names = []
+def _write_columns(arrays: dict[str, Any], path: Path, texts: dict[str, Any] | None = None) -> None:
+    """Write CSV that reads back exactly. A matrix gives the columns name_0, name_1 and so on. `texts` come first."""
+    names, table = list(texts or ()), np.column_stack(list(arrays.values()))
     for name, array in arrays.items():
         names += [name] if array.ndim == 1 else [f"{name}_{index}" for index in range(array.shape[1])]
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerow(map(for_csv, names))
-        np.savetxt(file, np.column_stack(list(arrays.values())), "%.17g", ",")
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(for_csv, names))
+        if texts:
+            rows = zip(table, *texts.values(), strict=True)
+            writer.writerows([*map(for_csv, labels), *(f"{value:.17g}" for value in row)] for row, *labels in rows)
+        else:
+            np.savetxt(file, table, "%.17g", ",")

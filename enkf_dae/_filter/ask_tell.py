@@ -3,17 +3,19 @@
 import os
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._basics import Array, Stats, by_names, checks
+from .._basics import Array, Stats, checks
+from .._basics.intake import read
 from .._basics.run_checks import ON_FAILED_RUN
 from .._flow.setup import FlowSetup
 from .._problem.model.forward import ExternalModel
-from .._problem.problem import Problem, observed_of, require_problem
+from .._problem.problem import Problem, observed_of, reader_of, require_problem
 from .._results import archive
 from .._results.solution import Solution, entries_of, from_entries
 from .._run.controls import Controls
@@ -21,6 +23,7 @@ from .._run.ensemble.run import Origin
 from .._run.identity import Identity
 from .._run.launch import deliver, running
 from .._run.stopping import Discrepancy, Rule, Rules
+from .._setup.start import checked_start
 from .._space.span import Span
 from .run import FilterRun, filter_plan
 from .update import ADAPTIVE, checked_dt
@@ -57,7 +60,7 @@ class Filter:
         As in `iterate`. The default is 1 if `steps` is given, and else "adaptive".
     keep_every : int, optional
     failed : {"resample", "stop"}, optional
-        As in `iterate`. A row with a NaN is a member that failed.
+        As in `iterate`. A member has failed if its row has a NaN, is masked, is too short, or is None.
     stop : Discrepancy, optional
 
     Attributes
@@ -87,7 +90,8 @@ class Filter:
         if dt is None:
             dt = ADAPTIVE if steps is None else 1.0
         self._problem = problem
-        self._start = checks.members(by_names(ensemble, problem.names, "ensemble"), "ensemble", problem.dimension)
+        start = checked_start(problem, ensemble, feasible=False)
+        self._start, self._members = start.given, start.axes[0]
         self._options: dict[str, Any] = {
             "steps": _STEPS if steps is None else checks.integer(steps, "steps"),
             "dt": checked_dt(dt),
@@ -119,6 +123,9 @@ class Filter:
     def tell(self, outputs: ArrayLike) -> None:
         """Take the outputs (J, K) of the members of `ask`, in their order, and make the next update.
 
+        They may also be a list with an output for each member. Rows that are labelled with the members' numbers, from
+        zero, may be in any order. If too many runs of an adaptive update have failed, a shorter one is asked for next.
+
         Raises
         ------
         ValueError, IntegrationError
@@ -126,15 +133,7 @@ class Filter:
             jobs can be run again.
         """
         self._require_running()
-        try:
-            told = observed_of(self._problem).outputs(outputs, len(self._asked))
-        except ValueError as error:
-            shape = len(self._asked), *observed_of(self._problem).shape
-            cause = f"Its shape is {np.shape(outputs)}." if "vectorized" in str(error) else error
-            raise ValueError(
-                f"outputs must have shape {shape}, with a row for each member that was asked for, and a row of NaN for "
-                f"one that failed. {cause}"
-            ) from None
+        told = self._read(outputs)
         with running(self._problem, self._start):
             run, solution = self._advanced(told)
         if solution.status == "running":
@@ -173,6 +172,22 @@ class Filter:
     def _require_running(self) -> None:
         if self.done:
             raise ValueError("The filter is done, and asks for nothing more. Its result is its solution.")
+
+    def _read(self, outputs: Any) -> Array:
+        count, sets = len(self._asked), observed_of(self._problem).sets
+        try:
+            return reader_of(self._problem).batch(outputs, count, self._options["failed"] == "resample", self._members)[
+                0
+            ]
+        except ValueError as error:
+            shapes = " and ".join(str((count, *one.shape)) for one in sets)
+            cause = str(error)
+            with suppress(TypeError, ValueError):
+                cause = f"Its shape is {read(outputs, 'outputs').shape}." if "must return" in cause else cause
+            raise ValueError(
+                f"outputs must have shape {shapes}, with a row for each member that was asked for, and a row of NaN "
+                f"for one that failed. {cause}"
+            ) from None
 
     def _setup(self) -> FlowSetup:
         model = ExternalModel(self._problem, None, self._options["failed"] == "resample")

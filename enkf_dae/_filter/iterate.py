@@ -52,13 +52,13 @@ def iterate(
         As it falls, the iterates converge to `solve`'s flow at ``t = n * dt`` with first order; but with
         inequalities to the projected flow, as those of `IMEX` do. "adaptive" takes long updates that bring the misfit
         down to the noise in few model runs. It stops at ``Discrepancy()`` unless `stop` has a level, and when the
-        misfit no longer falls.
+        misfit no longer falls. An update that leads to where the model fails is made again, half as far.
     keep_every : int, optional
         Keep every such iterate, and the last.
     failed : {"stop", "resample"}, optional
-        What a member does on which the model raises, or returns NaN. With "resample" the others are updated without
-        it, and it is drawn afresh from their Gaussian; until then a copy of another stands in for it.
-        ``stats.failed_runs`` counts them. If over 70% fail, the status is ``too_many_failures``.
+        What a member does on which the model raises, or returns NaN, None or too few values. With "resample" the others
+        are updated without it, and it is drawn afresh from their Gaussian; until then a copy of another stands in
+        for it. ``stats.failed_runs`` counts them. If over 70% fail, the status is ``too_many_failures``.
     stop, callback, executor, checkpoint, progress, on_failure : optional
         As in `solve`. A rule acts after a whole update.
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._basics import Array, Caveat, checks
+from .._basics import Array, BadValue, Caveat, checks
 from .._flow.flow import Flow
 from .._flow.inequalities import Contacts
+from .._problem.problem import checked_members
 from .._results.solution import notes_of
 from .._run.controls import Controls, require_output_memory
 from .._run.ensemble.guard import Guard
@@ -22,10 +23,12 @@ from .update import ADAPTIVE, FilterState, Update, checked_dt, update
 _IDLE_SHARE = 3e-3
 #: The run ends after this many in a row, since one may only have been unlucky.
 _IDLE_UPDATES = 2
+#: An update that has been halved this often hardly moves, so the members stand at the edge of where the model works.
+_MOST_HALVINGS = 6
 
 
 class FilterRun(EnsembleRun):
-    """Updates define the filter, so they are neither shortened nor interpolated.
+    """Updates define the filter, so they are not interpolated, and only an adaptive one is ever shortened.
 
     Attributes
     ----------
@@ -43,6 +46,7 @@ class FilterRun(EnsembleRun):
         # In a saved state, the members that failed have been replaced already.
         sources = np.array(memory["sources"]) if origin.sources is None and memory.get("sources") else origin.sources
         self.state, self._idle = FilterState(origin.t, self._taken, origin.point, sources), memory.get("idle", 0)
+        self.state = self.state._replace(halvings=memory.get("halvings", 0))
         self.asked: Update | None = None
 
     def ask(self) -> None:
@@ -56,7 +60,13 @@ class FilterRun(EnsembleRun):
         """Move on to the members that were asked for. Unless their outputs are `told`, the model is run."""
         assert self.asked is not None
         flow, before, (t, x, multipliers) = self._flow, self.state, self.asked
-        x, outputs, sources = flow.data.evaluate(x, told)
+        try:
+            x, outputs, sources = flow.data.evaluate(x, told)
+        except BadValue:
+            if self._controls.method_options["dt"] != ADAPTIVE or before.halvings >= _MOST_HALVINGS:
+                raise
+            self.state, self.asked = before._replace(halvings=before.halvings + 1), None
+            return
         point, multipliers = flow.at(x, outputs), multipliers if sources is None else multipliers[sources]
         flow.stats.residuals += 1
         seen = self._snapshot(t, x, point, multipliers, self._guard.inspect(t, x, point))
@@ -85,6 +95,7 @@ class FilterRun(EnsembleRun):
     def _judge(self, last: Snapshot, status: str, judged: bool) -> tuple[dict[str, Any], list[Caveat]]:
         (found, caveats), sources = super()._judge(last, status, judged), self.state.sources
         found["_notes"].memory.update(sources=None if sources is None else sources.tolist(), idle=self._idle)
+        found["_notes"].memory["halvings"] = self.state.halvings if status in ("running", "budget") else 0
         return found, caveats
 
 
@@ -92,7 +103,7 @@ def filter_plan(problem: Any, ensemble: Any, steps: Any, dt: Any, keep_every: An
     """Return the options of `Controls.checked` that the arguments of `iterate` stand for."""
     count, stride = checks.integer(steps, "steps"), checks.integer(keep_every, "keep_every")
     size = checked_dt(dt)
-    shape = checks.members(ensemble, "ensemble", getattr(problem, "dimension", None)).shape
+    shape = checked_members(problem, ensemble, "ensemble").shape
     require_output_memory(count // stride + 1, shape, "Raise keep_every.")
     plan = {"name": "filter", "method_options": {"max_steps": count, "dt": size}}
     if not isinstance(size, str):

@@ -30,12 +30,16 @@ _SHORTER = np.array([1.0, 0.1, 0.01, 0.001])
 
 
 class FilterState(NamedTuple):
-    """The ensemble after `taken` updates, with its outputs. `sources` are as in `Evaluation`."""
+    """The ensemble after `taken` updates, with its outputs. `sources` are as in `Evaluation`.
+
+    The next update has been halved `halvings` times, since the model failed where it led.
+    """
 
     t: float
     taken: int
     point: Point
     sources: np.ndarray | None
+    halvings: int = 0
 
 
 class Update(NamedTuple):
@@ -55,7 +59,8 @@ def checked_dt(dt: Any) -> float | str:
 def update(flow: Flow, state: FilterState, dt: float | str) -> Update | None:
     """Return the next members, or None if one has no feasible minimum. The model is not run."""
     survivors = _survivors(flow, state)
-    sizes = adaptive_dt(survivors, state.t, flow.problem.data.size) * _SHORTER if isinstance(dt, str) else [dt]
+    level, share = flow.problem.data.size, 0.5**state.halvings
+    sizes = adaptive_dt(survivors, state.t, level, share) * _SHORTER if isinstance(dt, str) else [dt]
     for size in sizes:
         if (root := kalman_step(survivors, size)) is not None:
             t = state.t + float(size) if isinstance(dt, str) else (state.taken + 1) * dt
@@ -92,10 +97,11 @@ def _resampled(flow: Flow, state: FilterState, root: Root) -> Root:
     return x, multipliers
 
 
-def adaptive_dt(point: Point, t: float, level: float) -> float:
+def adaptive_dt(point: Point, t: float, level: float, share: float = 1.0) -> float:
     """Return the dt at which a linear model's weighted misfit would lose most of what the update can remove.
 
-    It aims no lower than a little below `level`, so as not to fit the noise.
+    It aims no lower than a little below `level`, so as not to fit the noise. With a `share`, the outputs move only
+    that share of the way.
     """
     residuals = point.fit.residuals
     _, gains, right = np.linalg.svd((residuals - residuals.mean(axis=0)) / np.sqrt(len(residuals)), full_matrices=False)
@@ -107,4 +113,6 @@ def adaptive_dt(point: Point, t: float, level: float) -> float:
     aim = np.clip(total - surplus, _LEAST_LEFT * total, _MOST_LEFT * total)
     steps = np.geomspace(_WEAKEST / rates[0], min(_STRONGEST / rates[0], _GROWTH * max(t, 1.0)), _CANDIDATES)
     enough = (parts / (1 + steps[:, None] * rates) ** 2).sum(axis=1) <= aim
-    return float(steps.min(where=enough, initial=steps[-1]))
+    chosen = int(np.argmax(enough)) if enough.any() else -1
+    moves = np.sqrt((parts * (1 - 1 / (1 + steps[:, None] * rates)) ** 2).sum(axis=1))
+    return float(steps[chosen] if share == 1 else np.interp(share * moves[chosen], [0, *moves], [0, *steps]))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._basics import Array, BadValue, checks
+from .._basics.intake import take
 from .._basics.run_checks import ALL_FORMULATIONS, COMPLEMENTARITY, INEQUALITY_FORMS
 from .._constraints.inequalities import InequalityMultipliers
 from .._problem.problem import Problem, require_equalities
@@ -176,13 +177,13 @@ class EnsembleDAE:
             return x, system.split(system.start(t, flow.at(x))[0])[1][0]
 
     def _vector(self, value: Any, name: str) -> Array:
-        array = checks.as_floats(value, name)
+        array = take(value, name)
         if array.shape != (self.size,):
             raise ValueError(f"{name} must have shape ({self.size},), like z0, not {array.shape}.")
         return array
 
     def _members(self, value: Any) -> Array:
-        array = checks.as_floats(value, "x")
+        array = take(value, "x")
         if array.shape != (self.n_differential,):
             raise ValueError(
                 f"x must have shape ({self.n_differential},), like z0[:n_differential], not {array.shape}."

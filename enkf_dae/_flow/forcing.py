@@ -1,12 +1,13 @@
 """Perturbations of the differential and the algebraic equations, for perturbation studies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._basics import Array, checks
+from .._basics.intake import Axis
 from .._constraints.declared import LinearEquality
 from .flow import Flow
 
@@ -49,7 +50,8 @@ class Forcing:
         """Return δ₁ (J, r)."""
         if self._perturbation.delta1 is None:
             return np.zeros(self._flow.span.x0.shape)
-        return self.move(_evaluate(self._perturbation.delta1, "delta1", t, self._flow.start.members.shape), "delta1")
+        start = self._flow.start
+        return self.move(_evaluate(self._perturbation.delta1, "delta1", t, start.members.shape, start.axes), "delta1")
 
     def move(self, displacement: Array, name: str, error: float = 0.0) -> Array:
         """Return the coordinates (J, r) of a displacement (J, d), which is known to `error` spreads."""
@@ -69,7 +71,8 @@ class Forcing:
     def shift(self, t: float) -> Array:
         """Return δ₂ (J, m) for the active rows."""
         rows = self._flow.rows
-        values = _evaluate(self._perturbation.delta2, "delta2", t, (len(self._flow.span.x0), rows.every.count))
+        shape, axes = (len(self._flow.span.x0), rows.every.count), (self._flow.start.axes[0], Axis())
+        values = _evaluate(self._perturbation.delta2, "delta2", t, shape, axes)
         idle = np.count_nonzero(values, axis=0)
         idle[rows.index] = 0
         for row in np.flatnonzero(idle)[:1]:
@@ -100,8 +103,10 @@ class Forcing:
         return (4 * self.shift(t + h) - self.shift(t + 2 * h) - 3 * self.shift(t)) / (2 * h)
 
 
-def _evaluate(delta: Callable[[float], Any] | None, name: str, t: float, shape: tuple[int, ...]) -> Array:
-    value = checks.finite_array(0.0 if delta is None else delta(t), f"{name}({t:g})")
+def _evaluate(
+    delta: Callable[[float], Any] | None, name: str, t: float, shape: tuple[int, ...], axes: Sequence[Axis]
+) -> Array:
+    value = checks.finite_array(0.0 if delta is None else delta(t), f"{name}({t:g})", axes)
     try:
         return np.broadcast_to(value, shape)
     except ValueError:

@@ -56,11 +56,12 @@ class FlowSetup(Setup):
         if not closure.holds_members:
             require_equalities(problem, f"multipliers={closure.name!r}", "Leave multipliers out.")
         start = checked_start(problem, ensemble, closure.feasible_start)
+        closure = closure if closure.given is None else closure_of(multipliers, start.axes[0])
         model, u = model or bind_model(problem, executor, failed), start.members
         if inflation_std is None:
             std, span = None, Span.of(u, start.given)
         elif inflation:
-            std = checks.positive_vector(inflation_std, "inflation_std", u.shape[1])
+            std = checks.positive_vector(inflation_std, "inflation_std", u.shape[1], along=start.axes[1])
             span = Span.whole(u, std, fixed_unknowns(problem.bounds, len(std)))
         else:
             raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._basics import Array, checks
 from .._basics.algebra import solve_each
+from .._basics.intake import Axis, read
 from .._constraints.declared import Group
 from .._constraints.rows import row_values
 
@@ -84,9 +85,10 @@ class Frozen(Closure):
         return Frozen(self.given.reshape(shape))
 
 
-def closure_of(multipliers: Any) -> Closure:
+def closure_of(multipliers: Any, members: Axis | None = None) -> Closure:
     """Return the closure that `solve`'s argument stands for."""
     if not isinstance(multipliers, str):
-        return Frozen(checks.finite_array(multipliers, "multipliers"))
+        given = read(multipliers, "multipliers")
+        return Frozen(checks.finite_array(given, "multipliers", [members, Axis()][: given.ndim] if members else ()))
     closures = (Closure(), Shared(), Frozen(None))
     return closures[CLOSURES.index(checks.choice(multipliers, "multipliers", CLOSURES))]

@@ -5,6 +5,13 @@ from setuptools.command.build_ext import build_ext
 
 
 class BuildKernels(build_ext):
+    def run(self) -> None:
+        """setuptools forgives only the errors of a compiler that it has found."""
+        try:
+            super().run()
+        except Exception as error:
+            self.warn(f"The compiled kernels are left out: {error}")
+
     def build_extensions(self) -> None:
         for extension in self.extensions:
             extension.include_dirs.append(np.get_include())

@@ -17,6 +17,7 @@ from .._results.solution import Solution
 from .._run.controls import Controls
 from .._run.launch import deliver, launch, raises_on_failure, running
 from .._run.stopping import Rule, StepInfo
+from .guess import members_for
 from .run import SearchRun
 from .space import search_setup
 
@@ -45,18 +46,19 @@ def minimize(
     Parameters
     ----------
     problem : Problem
-    ensemble : (J, d) array
-        Feasible members, whose spread sets the scale of each unknown. d + 1 are enough, less one for each linear
-        equality and fixed unknown. With fewer, the search stays in their span, and cannot converge.
+    ensemble : (d,) or (J, d) array
+        A starting guess, which need not be feasible, and whose size sets the scale of each unknown.
+        Or feasible members, whose spread sets that scale. d + 1 are enough, less one for each linear equality and
+        fixed unknown. With fewer, the search stays in their span, and cannot converge.
     tol : float, optional
         End when Newton's step moves no unknown by more than this share of its size plus its initial spread, or is
         lost in the model's noise.
     max_steps : int, optional
         End with the status ``step_limit`` after this many steps.
     failed : {"stop", "resample"}, optional
-        With "resample", a member on which the model raises or returns NaN is counted in ``stats.failed_runs`` and
-        replaced by another nearby. In either case a trial step that gives NaN is shortened, and a run that returns
-        a flag, such as -888 in every output, is left out with a warning.
+        With "resample", a member on which the model raises, or returns NaN, None or too few values, is counted in
+        ``stats.failed_runs`` and replaced by another nearby. In either case a trial step that gives NaN is shortened,
+        and a run that returns a flag, such as -888 in every output, is left out with a warning.
     stop, callback, executor, checkpoint, progress, on_failure : optional
         As in `solve`.
 
@@ -67,7 +69,7 @@ def minimize(
         counts the steps. After the start all members stand at the estimate; at the start the multipliers are zero.
     """
     started, tol, max_steps = time.perf_counter(), checked_rtol(tol, "tol"), checks.integer(max_steps, "max_steps")
-    raises = raises_on_failure(on_failure)
+    raises, ensemble = raises_on_failure(on_failure), members_for(problem, ensemble)
     with running(problem, ensemble):
         setup = search_setup(problem, ensemble, executor, failed)
         controls = Controls.checked(

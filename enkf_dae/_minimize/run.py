@@ -1,7 +1,8 @@
 """The loop of `minimize`. Its time counts the steps.
 
 The first search moves in the units of the start, which may be wrong by many orders. So wherever a search ends short of
-an optimum, or takes long, another goes on in the axes that the judge has found there.
+an optimum, or takes long, another goes on in the axes that the judge has found there. If that gains nothing, a search
+that it has interrupted resumes.
 """
 
 from functools import partial
@@ -52,6 +53,7 @@ class SearchRun(Run):
             self._search.linearizer.share = notes_of(saved).memory.get("noise", EPS)
         super().__init__(reduced, controls, first, saved)
         self._found: Judgement | None = None
+        self._interrupted: Search | None = None
         self._least, own = np.inf, self._search.objective.reduced
         self.record.rebase(own)
         origin, zeros = self._search.objective.fit(own.initial), np.zeros((len(x0), self._search.feasible_set.count))
@@ -101,6 +103,11 @@ class SearchRun(Run):
             self._least - chi_square > max(search.negligible, found.doubt) ** 2,
             min(chi_square, self._least),
         )
+        interrupted, self._interrupted = self._interrupted, None if search.ended else search
+        if not gained and found.fault is not None and interrupted is not None and search.ended:
+            self._search = interrupted
+            self.record.rebase(interrupted.objective.reduced)
+            return True
         if found.axes is None or self._lacking or not gained:
             return gained and not search.ended
         u, output = search.objective.frame.members(search.at.x[None])[0], search.at.output

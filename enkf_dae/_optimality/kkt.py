@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._basics import INDEPENDENT, ROUNDING, Array, BadValue, checks
+from .._basics import INDEPENDENT, ROUNDING, Array, BadValue
 from .._basics.algebra import along, combine, unit_rows
 from .._basics.polyhedra.nonnegative import nonnegative_fit
 from .._basics.polyhedra.normals import Normals
 from .._constraints.inequalities import Inequalities, InequalityMultipliers
 from .._constraints.rows import Stack
 from .._problem.model.forward import bind_model
-from .._problem.problem import Problem
+from .._problem.problem import Problem, checked_members
 from .._space.box import fixed_unknowns
 from .._space.frame import Frame
 
@@ -23,7 +23,7 @@ def kkt_residuals(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be the Problem that was solved, not {type(problem).__name__}.")
-    members = checks.members(members, "The solution's ensemble", problem.dimension)
+    members = checked_members(problem, members, "The solution's ensemble")
     scale, free = _scale(members, first), ~fixed_unknowns(problem.bounds, members.shape[1])
     frame = Frame(np.zeros_like(scale), np.ones_like(scale), scale, box=problem.bounds)
     try:

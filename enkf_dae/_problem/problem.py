@@ -1,7 +1,8 @@
 """The inverse problem that a user states."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._basics import Array, Caveat, Code, by_names, checked_names, checks
+from .._basics import Array, Caveat, Code, checked_names, checks, unknowns_axis
+from .._basics.intake import Axis, Rule, read
 from .._constraints.arguments import as_box, as_groups
 from .._constraints.declared import unknowns_of
 from .._constraints.precision import imprecise_constraint
@@ -20,31 +22,39 @@ from .._space.frame import typical_spread
 from .data.flags import flag_warning
 from .data.noise import Weights, Whitener
 from .data.observed import Observed
+from .model.outputs import OutputReader
+from .model.simulator import names_for
 
 
 class Problem:
     """Find u with ``forward(u) ≈ data`` subject to equalities ``A(u) = 0``, inequalities ``g(u) ≤ 0`` and bounds.
 
     The objective is ``Φ(u) = ½ ‖data - forward(u)‖²``, weighted by the inverse noise covariance.
-    Arrays are copied as float64, and no input is ever modified.
+    Arrays are copied as float64, and no input is ever modified. Labels, as of pandas and xarray, are matched to those
+    of the data or to `names`, and are refused if they differ. A quantity with a unit, as of pint and astropy, is
+    converted to the unit of the data, or refused.
 
     Parameters
     ----------
     forward : (K, d) array, sparse matrix or LinearOperator, or callable
         The model G. A callable maps (d,) to (K,), and for `solve` must give the same output for the same input.
         None leaves the runs to you, with `Filter`.
-    data : array
-        The observations y, of any shape if the model returns that shape. Masked entries are left out. If it has
-        labels, as pandas and xarray objects do, a labelled output, matrix or noise is matched to them.
+    data : array, or list or dict of arrays
+        The observations y, of any shape if the model returns that shape. Masked entries are left out. Complex data
+        count as their real parts followed by their imaginary parts. Several data sets may differ in length and in
+        unit; the model then returns a list or a dict of the same form, and the noise and a matrix may have it too.
     noise_std : float or array, optional
-        Standard deviation of independent noise, which broadcasts to the data. Give this or `noise_cov`.
+        Standard deviation of independent noise, which broadcasts to the data. It applies to each part of a complex
+        datum, unless it is complex itself. Give this or `noise_cov`.
     noise_cov : (K, K) array or sparse matrix, optional
         Positive definite covariance of the noise, for the data flattened by rows. A large sparse one stays sparse.
     missing : {"raise", "omit"}, optional
         With "omit", a NaN in `data` is left out. The model, its Jacobian and the noise still have an entry for it.
     names : list of str, optional
-        A name for each unknown, for messages, tables and figures. A labelled ensemble, prior or bound is matched
-        to them.
+        A name for each unknown, for messages, tables and figures. Without them, all arrays that have labels for the
+        unknowns must have them in one order.
+    failure_value : float or list of floats, optional
+        What the model returns when it fails, such as -888. An output with this value counts as NaN.
     constraint : constraint or list of constraints, optional
         `LinearEquality`, `QuadraticEquality`, `NonlinearEquality`, the three inequalities of the same names, and
         SciPy's `LinearConstraint`, `NonlinearConstraint` and dicts, which keep SciPy's signs. Multipliers follow the
@@ -53,7 +63,7 @@ class Problem:
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Each a number or a (d,) array, with ±inf for no bound. Equal bounds fix an unknown. No callable model,
         constraint or derivative is ever run outside them. A (low, high) pair for each unknown is accepted too, unless
-        there are two unknowns.
+        there are two unknowns. SciPy's `Bounds` and `LinearConstraint` drop labels, so theirs go by position.
     forward_jac : callable, optional
         Maps one member (d,) to the (K, d) Jacobian of a callable `forward`. Inflation, the exact
         Jacobian of `EnsembleDAE` and KKT residuals use it, or else central differences.
@@ -69,7 +79,7 @@ class Problem:
     Attributes
     ----------
     data : (K,) array
-        The values that are fitted, flattened.
+        The real values that are fitted, flattened, and one data set after the other.
     names : tuple of str, or None
     constraints, inequalities : tuple
         The equalities, and the inequalities.
@@ -83,7 +93,7 @@ class Problem:
     def __init__(
         self,
         forward: Any,
-        data: ArrayLike,
+        data: ArrayLike | Sequence[ArrayLike] | Mapping[Any, ArrayLike],
         *,
         noise_std: ArrayLike | None = None,
         noise_cov: ArrayLike | None = None,
@@ -96,30 +106,29 @@ class Problem:
         prior_cov: ArrayLike | None = None,
         missing: str = "raise",
         names: Sequence[str] | None = None,
+        failure_value: ArrayLike | None = None,
     ) -> None:
-        self._observed, self.names = Observed(data, missing), checked_names(names)
-        self.data = self._observed.values
+        self._observed, self.names = Observed(data, missing), names_for(forward, checked_names(names))
+        self.data, self._reader = self._observed.values, OutputReader(self._observed, failure_value)
+        self._unknowns = unknowns = unknowns_axis(self.names)
         self.is_linear = isinstance(forward, LinearOperator) or not (forward is None or callable(forward))
-        self.forward: Any = forward if forward is None or callable(forward) else self._matrix(forward)
+        self.forward: Any = self._matrix(forward) if self.is_linear else forward
         checks.function(forward_jac, "forward_jac")
         self.forward_jac = forward_jac
         self.vectorized = checks.flag(vectorized, "vectorized")
         if self.is_linear:
-            self._check_linear_model()
+            self._check_linear_model(failure_value)
         noise = Whitener(
-            self._observed.noise_std(noise_std), self._observed.noise_cov(noise_cov), self.data.size, "noise"
+            self._observed.noise_std(noise_std), self._observed.noise_cov(noise_cov), self.data.size, "noise", Axis()
         )
-        self.bounds = as_box(bounds, self.names)
-        self.constraints, self.inequalities = as_groups(constraint, self.bounds)
-        self.inequalities.names = self.names
-        prior_mean = by_names(prior_mean, self.names, "prior_mean")
-        prior_std = by_names(prior_std, self.names, "prior_std")
-        prior_cov = by_names(prior_cov, self.names, "prior_cov", 2)
-        mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean")
+        self.bounds = as_box(bounds, self.names, unknowns)
+        self.constraints, self.inequalities = as_groups(constraint, self.bounds, unknowns)
+        self.inequalities.names, self.inequalities.unknowns, self.constraints.unknowns = self.names, unknowns, unknowns
+        mean = None if prior_mean is None else checks.vector(prior_mean, "prior_mean", along=unknowns)
         self.dimension = self._common_dimension(mean)
         if mean is None and not (prior_std is None and prior_cov is None):
             raise ValueError("prior_std and prior_cov need prior_mean, a vector with one entry per unknown.")
-        prior = None if mean is None else (mean, Whitener(prior_std, prior_cov, mean.size, "prior"))
+        prior = None if mean is None else (mean, Whitener(prior_std, prior_cov, mean.size, "prior", unknowns))
         self._weights = Weights(noise, prior)
         self._flag_warning = flag_warning(self._observed, noise.std)
         if self._flag_warning:
@@ -150,10 +159,11 @@ class Problem:
         ValueError
             If the constraints cannot be met; the message names the rows.
         """
-        samples = by_names(samples, self.names, "samples")
-        single = checks.as_floats(samples, "samples").ndim == 1
-        u = checks.members([samples] if single else samples, "samples", self.dimension)
-        units = typical_spread(u) if scale is None else checks.positive_vector(scale, "scale", u.shape[1])
+        unknowns = axis_of_unknowns(self)
+        u, single = self._members(samples, "samples", unknowns)
+        units = (
+            typical_spread(u) if scale is None else checks.positive_vector(scale, "scale", u.shape[1], along=unknowns)
+        )
         try:
             with np.errstate(all="ignore"):
                 u = interior.project(self.constraints, self.inequalities, u, units)
@@ -166,8 +176,7 @@ class Problem:
 
     def constraint_values(self, members: ArrayLike) -> Array:
         """Return the equalities' A(u): shape (J, m) for members (J, d), or (m,) for one member (d,)."""
-        single = checks.as_floats(members, "members").ndim == 1
-        u = checks.members([members] if single else members, "members", self.dimension)
+        u, single = self._members(members, "members", axis_of_unknowns(self))
         values = row_values(self.constraints, u)
         return values[0] if single else values
 
@@ -178,27 +187,31 @@ class Problem:
             f"constraints={[*self.constraints, *self.inequalities]}{'' if self.bounds is None else ', bounds'})"
         )
 
+    def _members(self, value: Any, name: str, unknowns: Axis) -> tuple[Array, bool]:
+        """Return members (J, d), and whether a single one was given."""
+        given = read(value, name)
+        rows = checks.vector(given, name, along=unknowns)[None] if given.ndim == 1 else given
+        return checks.members(rows, name, self.dimension, unknowns), given.ndim == 1
+
     def _matrix(self, forward: Any) -> Any:
         """The rows of missing data may be missing too."""
         observed = self._observed
-        if hasattr(forward, "columns") and set(forward.columns) == set(self.names or ()):
-            forward = forward[list(self.names or ())]
-        forward = observed.rows(forward, "forward")
-        if (
-            len(self.data) < observed.size
-            and not sparse.issparse(forward)
-            and np.shape(forward)[:-1] == (observed.size,)
-        ):
-            forward = observed.spread_out(checks.as_floats(forward, "forward")[observed.kept].T).T
+        forward = observed.rows(forward, "forward", regressors(self._unknowns), power=0)
+        if isinstance(forward, LinearOperator):
+            return forward
+        if len(self.data) < observed.size and not sparse.issparse(forward) and forward.shape[:-1] == (observed.size,):
+            forward = observed.spread_out(forward[observed.kept].T).T
         return checks.matrix(forward, "forward")
 
-    def _check_linear_model(self) -> None:
+    def _check_linear_model(self, failure_value: Any) -> None:
         (rows, columns), size = self.forward.shape, self._observed.size
         if rows != size:
             cure = "It looks transposed." if columns == size else "It needs one row per datum."
             raise ValueError(f"forward has shape {(rows, columns)}, but data has {size} entries. {cure}")
         if self.forward_jac is not None or self.vectorized:
             raise ValueError("forward_jac and vectorized apply only to a callable forward; leave them out.")
+        if failure_value is not None:
+            raise ValueError("failure_value applies only to a callable forward; leave it out.")
 
     def _common_dimension(self, prior_mean: Array | None) -> int | None:
         claims = {f"constraint {i}": unknowns_of(c) for i, c in self.constraints.placed() + self.inequalities.placed()}
@@ -234,6 +247,26 @@ def require_equalities(problem: Problem, feature: str, cure: str = "") -> None:
 
 def observed_of(problem: Problem) -> Observed:
     return problem._observed
+
+
+def reader_of(problem: Problem) -> OutputReader:
+    return problem._reader
+
+
+def axis_of_unknowns(problem: Problem) -> Axis:
+    """Return their axis. It is a copy, since without names it keeps the first labels that it meets."""
+    return replace(problem._unknowns)
+
+
+def regressors(unknowns: Axis) -> Axis:
+    """Return the axis for the columns of a model's matrix, which are often named after something else."""
+    return replace(unknowns, rule=Rule.PREFER) if unknowns.rule is Rule.MATCH else unknowns
+
+
+def checked_members(problem: Problem, value: Any, name: str) -> Array:
+    """Return members (J, d) in the order of the problem's unknowns."""
+    require_problem(problem)
+    return checks.members(value, name, problem.dimension, axis_of_unknowns(problem))
 
 
 def data_caveats(problem: Problem) -> list[Caveat]:

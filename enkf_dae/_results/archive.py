@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._basics.machine.replacing import replacing
+from .._problem.data.layout import Layout
 
 FORMAT = "enkf_dae.solution"
 FORMAT_VERSION = 1
@@ -136,5 +137,7 @@ def _check_entries(header: dict[str, Any], arrays: dict[str, Any]) -> None:
             or 0 in array.shape[: axes[:1] != "f"]
         ):
             raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
+    if "layout" in header and sum(part.entries for part in Layout.read(header["layout"]).parts) != sizes["K"]:
+        raise ValueError("the data sets do not add up")
     if "p" in sizes and (sizes["e"] != sizes["p"] + 1 or arrays["dense_pieces"][:, 0].sum() != sizes["c"]):
         raise ValueError("the pieces of the dense path do not add up")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._basics import Array, Caveat, Code
+from .._problem.data.layout import Layout
 
 #: The fields that only a problem with inequalities or bounds has a use for.
 INEQUALITY_HISTORY = ("inequality_multiplier_max", "bound_multiplier_max", "active_inequalities")
@@ -71,6 +72,9 @@ class History:
 class Prediction:
     """The data, and the model's output over the last ensemble.
 
+    With several data sets, each attribute is a list or a dict as the data were. For complex data each array but `index`
+    is complex, and its two parts belong to those of the data.
+
     Attributes
     ----------
     data, mean, low, high : (K,) array
@@ -81,16 +85,34 @@ class Prediction:
         Where each stands in the data as they were given. Missing data are left out.
     """
 
-    data: Array
-    mean: Array
-    low: Array
-    high: Array
-    noise_std: Array | None = None
+    data: Any
+    mean: Any
+    low: Any
+    high: Any
+    noise_std: Any = None
     index: Any = None
+    #: For data that are not one real array: the same as real vectors, and how those divide.
+    _stacked: "tuple[Prediction, Layout] | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.index is not None:
+        if self.index is not None and self._stacked is None:
             object.__setattr__(self, "index", np.asarray(self.index, int))
+
+
+PREDICTION_ARRAYS = ("data", "mean", "low", "high", "noise_std", "index")
+
+
+def laid_out(stacked: Prediction, layout: Layout | None) -> Prediction:
+    """Return a prediction of real vectors in the form of the data."""
+    if layout is None or layout.is_plain:
+        return stacked
+    values = [layout.values(getattr(stacked, name)) for name in PREDICTION_ARRAYS[:-1]]
+    return Prediction(*values, layout.places(stacked.index), _stacked=(stacked, layout))  # type: ignore[misc]
+
+
+def stacked_of(prediction: Prediction) -> tuple[Prediction, Layout | None]:
+    """Undo `laid_out`."""
+    return prediction._stacked or (prediction, None)
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._basics import REMARKS, ROUNDING, Array, Caveat, Code, Stats, checks, require_memory
+from .._basics import REMARKS, ROUNDING, Array, Caveat, Code, Stats, checks, require_memory, unknowns_axis
 from .._constraints.inequalities import InequalityMultipliers
 from .._optimality.kkt import kkt_residuals
+from .._problem.data.layout import Layout
 from .._problem.problem import Problem
 from .._space.box import Box
 from .._space.frame import typical_spread
 from . import archive
 from .dense import DensePath
-from .parts import INEQUALITY_HISTORY, ZEROS, History, Notes, Posterior, Prediction, fill_with_zeros
+from .parts import (
+    INEQUALITY_HISTORY,
+    PREDICTION_ARRAYS,
+    ZEROS,
+    History,
+    Notes,
+    Posterior,
+    Prediction,
+    fill_with_zeros,
+    laid_out,
+    stacked_of,
+)
 
 #: The statuses of a run that ended as it was asked to.
 SUCCESSES = ("finished", "discrepancy", "steady", "event", "budget", "callback", "immobile")
@@ -213,7 +225,7 @@ class Solution:
 
     def residual(self, truth: ArrayLike) -> Array:
         """Return the paper's R(t): the mean of ``‖u_j - truth‖²``, (n,)."""
-        error = self.mean - checks.vector(truth, "truth", self.ensemble.shape[2])
+        error = self.mean - checks.vector(truth, "truth", self.ensemble.shape[2], along=unknowns_axis(self.names))
         return self.spread + np.vecdot(error, error)
 
     def kkt_residual(self, problem: Problem, *, refit: bool = True) -> Array:
@@ -284,11 +296,10 @@ def entries_of(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
         optional |= {"bounds": np.array(solution._bounds)} | {name: getattr(solution, name) for name in _BOUND_ARRAYS}
     if solution._posterior is not None:
         optional |= {f"posterior_{name}": np.array(v, float) for name, v in solution._posterior._asdict().items()}
-    for prefix, group in (
-        ("history", solution.history),
-        ("prediction", solution.prediction),
-        ("dense", solution._path),
-    ):
+    prediction, layout = stacked_of(solution.prediction)
+    header |= {} if layout is None else {"layout": layout.saved()}
+    arrays |= {f"prediction_{name}": getattr(prediction, name) for name in PREDICTION_ARRAYS}
+    for prefix, group in (("history", solution.history), ("dense", solution._path)):
         arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
     for name in () if has_inequality_multipliers(solution) else INEQUALITY_HISTORY:
         del arrays[f"history_{name}"]
@@ -299,12 +310,13 @@ def from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     def group(prefix: str, kind: Any) -> Any:
         return kind(**{entry.name: arrays.get(f"{prefix}_{entry.name}") for entry in fields(kind)})
 
+    prediction = Prediction(*(arrays.get(f"prediction_{name}") for name in PREDICTION_ARRAYS))
     counters = {entry.name for entry in fields(Stats)}
     return Solution(
         **{name: arrays[name] for name in _ARRAYS},
         **{name: header[name] for name in _TEXTS},
         history=group("history", History),
-        prediction=group("prediction", Prediction),
+        prediction=laid_out(prediction, Layout.read(header["layout"]) if "layout" in header else None),
         stats=Stats(**{name: count for name, count in header["stats"].items() if name in counters}),
         converged=header["converged"],
         names=tuple(header["names"]) or None,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._basics import Array, calls
+from .._basics.intake import read
 from .._setup.fit import weighted_misfit
 from .record import Snapshot
 from .stopping import Event, Rules
@@ -70,7 +71,8 @@ class Crossings:
 
 
 def event_value(event: Event, t: float, members: Array) -> float:
-    value = calls.returned_floats(event.fun(t, members), "An event's fun")
+    given = read(event.fun(t, members), "The value of an event's fun")
+    value = calls.returned_floats(given, "An event's fun", unit=given.unit)
     if value.size != 1 or np.isnan(value).any():
         given = f"shape {value.shape}" if value.size != 1 else "NaN"
         raise ValueError(f"An event's fun must return one number, but at t = {t:.6g} it returned {given}.")

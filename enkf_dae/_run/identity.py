@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._basics import MEMBER_ROUNDING, Array, BadValue
-from .._constraints.declared import Nonlinear
+from .._constraints.declared import Nonlinear, arrays_of
 from .._constraints.rows import row_values
 from .._problem.model.forward import ExternalModel, Model
 from .._problem.problem import Problem, has_inequalities
@@ -108,10 +108,10 @@ class Identity:
 
 def _digests(setup: Setup) -> dict[str, Any]:
     problem, noise, prior = setup.problem, setup.model.observation_noise, setup.model.prior
-    arrays = [(None,) if isinstance(c, Nonlinear) else vars(c).values() for c in _constraints(problem)]
+    arrays = [arrays_of(constraint) for constraint in _constraints(problem)]
     if has_inequalities(problem):
         box = () if problem.bounds is None else problem.bounds.sized(setup.start.given.shape[1])
-        arrays.append((len(problem.constraints), *box))
+        arrays.append([len(problem.constraints), *box])
     matrix = None if callable(problem.forward) else problem.forward
     return {
         "data": _digest(problem.data),

@@ -11,7 +11,7 @@ from .._basics.algebra import inner
 from .._constraints.inequalities import InequalityMultipliers
 from .._kernels import kernel
 from .._results.dense import PathRecorder
-from .._results.parts import History, Prediction
+from .._results.parts import History, Prediction, laid_out
 from .._results.solution import Solution, inequality_multipliers_of, path_of
 from .._results.versions import library_versions
 from .._setup.fit import Fit
@@ -227,4 +227,5 @@ class Record:
         outputs = fit.outputs_of(members)
         band = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
         model = self._reduced.model
-        return Prediction(model.problem.data.copy(), *band, model.observation_noise.std.copy(), model.observed.places)
+        data, noise = model.problem.data.copy(), model.observation_noise.std.copy()
+        return laid_out(Prediction(data, *band, noise, model.observed.places), model.observed.layout)

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._basics import ROUNDING, SINGLE_PRECISION, Array, by_names, checks, name_of
+from .._basics import ROUNDING, SINGLE_PRECISION, Array, checks, name_of
 from .._basics.algebra import along
+from .._basics.intake import Axis, Rule, read
 from .._constraints.precision import imprecise_constraint
 from .._constraints.rows import Stack, row_values
 from .._geometry.projection import interior
 from .._geometry.projection.search import Unmet
-from .._problem.problem import Problem, has_inequalities, require_problem
+from .._problem.problem import Problem, axis_of_unknowns, has_inequalities, require_problem
 from .._space.frame import Frame, typical_spread
 
 #: A start is corrected in silence by at most this share of its spread, which leaves its covariance as it was.
@@ -28,19 +29,25 @@ class Start:
         What the user passed.
     members : (J, d) array
         The same, moved onto the constraints if it was off by a rounding error.
+    axes : (Axis, Axis)
+        Those of the members and of the unknowns, to which the other arrays of a run are matched.
     """
 
     given: Array
     members: Array
+    axes: tuple[Axis, Axis]
 
 
 def checked_start(problem: Any, ensemble: Any, feasible: bool) -> Start:
     """Validate `ensemble`. With `feasible`, every member must satisfy the constraints."""
     require_problem(problem)
-    u = checks.members(by_names(ensemble, problem.names, "ensemble"), "ensemble", problem.dimension)
+    given, unknowns = read(ensemble, "ensemble"), axis_of_unknowns(problem)
+    u = checks.members(given, "ensemble", problem.dimension, unknowns)
+    labels = given.axes[0].labels if given.axes and not given.axes[0].holds(unknowns) else None
     if len(u) < 2:
         raise ValueError("ensemble has one member, but a covariance needs at least two. Draw more samples.")
-    return Start(u, _polished(problem, u) if feasible and (problem.constraints or has_inequalities(problem)) else u)
+    members = _polished(problem, u) if feasible and (problem.constraints or has_inequalities(problem)) else u
+    return Start(u, members, (Axis(labels, "ensemble", Rule.NUMBER), unknowns))
 
 
 def allowed_move(u: Array) -> Array:

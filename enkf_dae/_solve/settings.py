@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._basics import Array, checks
+from .._basics.intake import take
 from .._flow.setup import FlowSetup
 from .._run.controls import Controls
 from .._setup.setup import Setup
@@ -40,6 +41,7 @@ class Settings(Controls):
         **controls: Any,
     ) -> "Settings":
         stepper = stepper_for(method)
+        atol = None if atol is None else take(atol, "atol", setup.start.axes[1:])
         request = stepper.tolerance(rtol, atol, setup.start.members.shape[1])
         settings = cls.checked(
             setup,

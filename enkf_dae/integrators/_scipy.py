@@ -5,7 +5,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any
@@ -151,13 +151,11 @@ class _Run:
     def _attempt(self) -> None:
         attempts, solver = self._attempts, None
         try:
-            solver = self._kind(self._rhs, attempts.t, attempts.z.copy(), self._ode.t_end, **self._arguments())
+            solver = self._solver()
             if self._recovers and _is_scipys(self._kind):
                 # Its three wrappers only count and convert, and cost a tenth of a small evaluation.
                 solver.fun = self._ode.rhs
-            if "max_step" not in self._options and hasattr(solver, "max_step"):
-                solver.max_step = min(solver.max_step, self._ode.max_step)
-            if np.any(getattr(solver, "rtol", self._ode.rtol) > self._ode.rtol * _SAME) and "rtol" in self._named:
+            if "rtol" in self._named and np.any(np.asarray(getattr(solver, "rtol", 0), float) > self._ode.rtol * _SAME):
                 raise ValueError(
                     f"{self._kind.__name__} was given rtol = {self._ode.rtol:.3g}, but runs at "
                     f"{np.max(solver.rtol):.3g}. Its constructor must pass the tolerances on."
@@ -176,8 +174,30 @@ class _Run:
             if solver is not None:
                 if solver.nlu:
                     self._ode.count(factorizations=solver.nlu)
-                # SciPy's stepper refers to itself, so its arrays would wait for the garbage collector.
-                vars(solver).clear()
+                if _is_scipys(self._kind):
+                    # It refers to itself, so its arrays would wait for the garbage collector. Nobody else holds it.
+                    vars(solver).clear()
+
+    def _solver(self) -> Any:
+        """A constructor with further keywords may need those that it does not name, or refuse them."""
+        ode, arguments = self._ode, self._arguments()
+        offered = {"rtol": ode.rtol, "atol": ode.atol, "vectorized": False} if "**" in self._named else {}
+        offered = {name: value for name, value in offered.items() if name not in arguments}
+        while True:
+            try:
+                solver = self._kind(
+                    self._rhs, self._attempts.t, self._attempts.z.copy(), ode.t_end, **arguments | offered
+                )
+                break
+            except TypeError as error:
+                if not (refused := [name for name in offered if repr(name) in str(error)]):
+                    raise
+                del offered[refused[0]]
+        # Only in SciPy's solvers is the meaning of this attribute known. A subclass may have set a lower one.
+        if "max_step" not in self._options and _known_base(self._kind):
+            with suppress(AttributeError):
+                solver.max_step = min(solver.max_step, ode.max_step)
+        return solver
 
     def _interpolant(self, solver: Any) -> Interpolant | None:
         if self._recovers:
@@ -190,12 +210,10 @@ class _Run:
         arguments: dict[str, Any] = {
             name: value for name, value in offered.items() if name in self._named
         } | self._options
-        if self._compiled and "max_step" in self._named:
+        if (self._compiled and "max_step" in self._named) or _has_no_step_limit(self._kind):
             arguments.setdefault("max_step", ode.max_step)
-        if _asks_for_vectorized(self._kind):
+        if _names_vectorized(self._kind):
             arguments["vectorized"] = False
-        if "**" in self._named:
-            arguments = {"rtol": ode.rtol, "atol": ode.atol} | arguments
         if "first_step" in self._named and (attempts.retrying or "first_step" in arguments):
             arguments["first_step"] = min(
                 attempts.h if attempts.retrying else arguments["first_step"], ode.t_end - attempts.t
@@ -251,8 +269,15 @@ def _interpolates(kind: Any) -> bool:
 
 
 @cache
-def _asks_for_vectorized(kind: type) -> bool:
+def _names_vectorized(kind: type) -> bool:
     return "vectorized" in inspect.signature(kind).parameters
+
+
+@cache
+def _has_no_step_limit(kind: type) -> bool:
+    """Tell whether a solver that is not built on one of SciPy's takes a `max_step`, which is infinite by default."""
+    parameter = inspect.signature(kind).parameters.get("max_step")
+    return _known_base(kind) is None and parameter is not None and parameter.default == math.inf
 
 
 @cache

@@ -1,5 +1,7 @@
 """Figures of one run: where it ended, and how it got there."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .._basics import Array, checks, for_figure
-from .._results.parts import Prediction
+from .._basics import Array, checks, for_figure, unknowns_axis
+from .._basics.intake import Given, is_sequence, read, take
+from .._problem.data.layout import Layout
+from .._results.parts import Prediction, stacked_of
 from .._results.solution import Solution, bounds_of, has_inequality_multipliers
 from ._style import canvas
 from ._time_series import curve, multiplier_band, time_axis
@@ -43,15 +47,21 @@ def estimate(
     ax : three matplotlib axes, optional
     """
     figure, (data_ax, fit_ax, control_ax) = canvas(ax, 1, 3)
-    prediction, members = solution.prediction, solution.ensemble[-1]
-    places = None if grid is None else checks.vector(grid, "grid", members.shape[1])
+    (prediction, layout), members = stacked_of(solution.prediction), solution.ensemble[-1]
+    unknowns = unknowns_axis(solution.names)
+    places = None if grid is None else checks.vector(_bare(grid), "grid", members.shape[1], along=unknowns)
     for panel, title in ((data_ax, "Data"), (fit_ax, "Fit")):
         x = _data_places(panel, prediction, places)
         size = 3 if len(x) > _FEW else 8
         panel.plot(x, prediction.data, ".", color="0.45", markersize=size, label="data", zorder=1)
         panel.set_title(title)
-    for count, part in enumerate(_series(prediction, x)):
-        _band(fit_ax, x[part], prediction.low[part], prediction.mean[part], prediction.high[part], labelled=not count)
+    for count, (name, part) in enumerate(_series(prediction, layout, x)):
+        band = prediction.low[part], prediction.mean[part], prediction.high[part]
+        if layout is None:
+            _band(fit_ax, x[part], *band, ("", "") if count else ("members", "mean"))
+        else:
+            _band(fit_ax, x[part], *band, ("", name), f"C{count}")
+            data_ax.plot(x[part], prediction.data[part], ".", color=f"C{count}", markersize=size)
     x = _abscissa(control_ax, members.shape[1], places, "unknown")
     if solution.names is not None and places is None and len(x) <= _FEW:
         control_ax.set_xticks(x, list(map(for_figure, solution.names)), rotation=_SLANT, ha="right")
@@ -62,7 +72,9 @@ def estimate(
         _intervals(control_ax, x, solution.estimate, solution.standard_errors)
     if truth is not None:
         style = "-" if len(x) > _FEW else "x"
-        control_ax.plot(x, checks.vector(truth, "truth", len(x)), style, color="C1", linewidth=0.8, label="truth")
+        control_ax.plot(
+            x, checks.vector(truth, "truth", len(x), along=unknowns), style, color="C1", linewidth=0.8, label="truth"
+        )
     if (box := bounds_of(solution)) is not None:
         _bounds(control_ax, x, np.array(box))
     control_ax.set_title("Estimate" + f" at t = {solution.t[-1]:.3g}" * (solution.standard_errors is None))
@@ -78,25 +90,25 @@ def fit(solution: Solution, *, grid: ArrayLike | None = None, ax: Any = None) ->
     ----------
     solution : Solution
     grid : array, optional
-        The place of each row of the data, such as its time. Each column of the data is a curve of its own.
+        The place of each row of the data, such as its time. Each column of the data is a curve of its own. For several
+        data sets it may be a list or a dict, as they are.
     ax : two matplotlib axes, optional
     """
     figure, (fit_ax, residual_ax) = canvas(ax, 1, 2)
-    data, model, noise = solution.prediction.data, solution.prediction.mean, solution.prediction.noise_std
-    places = None if grid is None else checks.as_floats(grid, "grid").ravel()
-    if places is not None and len(places) <= _rows(solution.prediction).max():
-        raise ValueError(f"grid must have a place for each row of the data, but has only {len(places)}.")
-    x, size = _data_places(fit_ax, solution.prediction, places, sure=True), 3 if len(data) > _MANY else 6
+    prediction, layout = stacked_of(solution.prediction)
+    data, model, noise = prediction.data, prediction.mean, prediction.noise_std
+    x, size = _fit_places(prediction, layout, grid), 3 if len(data) > _MANY else 6
+    for panel in (fit_ax, residual_ax):
+        _abscissa(panel, len(x), None if grid is None else x, "datum")
     bars = None if len(data) > _MANY else noise
     fit_ax.errorbar(x, data, bars, fmt=".", color="0.45", markersize=size, linewidth=0.8, label="data", zorder=1)
     residuals = (data - model) / (1.0 if noise is None else noise)
-    for count, part in enumerate(_series(solution.prediction, x)):
-        fit_ax.plot(x[part], model[part], color=f"C{count}", linewidth=1.2, label=None if count else "model")
+    for count, (name, part) in enumerate(_series(prediction, layout, x)):
+        fit_ax.plot(x[part], model[part], color=f"C{count}", linewidth=1.2, label=name or (None if count else "model"))
         residual_ax.plot(x[part], residuals[part], ".", color=f"C{count}", markersize=size)
     fit_ax.legend(fontsize="small")
     quality = "" if solution.chi_square is None else f": χ² = {solution.chi_square:.4g}"
     fit_ax.set_title("Fit" + quality + f", {solution.degrees_of_freedom} degrees of freedom" * bool(quality))
-    _data_places(residual_ax, solution.prediction, places, sure=True)
     residual_ax.axhline(0.0, color="0.3", linewidth=0.8)
     residual_ax.set_title("Data less model" + ", over the noise" * (noise is not None))
     if noise is not None:
@@ -156,29 +168,62 @@ def _rows(prediction: Prediction) -> np.ndarray:
     return np.arange(len(prediction.data)) if prediction.index is None else prediction.index[:, 0]
 
 
-def _data_places(ax: Axes, prediction: Prediction, grid: Array | None, sure: bool = False) -> Array:
-    """Return each datum's row, or that row's place in `grid`: if it is `sure` to be theirs, or has their length."""
+def _bare(grid: Any) -> Given:
+    """A grid is drawn in its own unit."""
+    return replace(read(grid, "grid"), unit=None)
+
+
+def _data_places(ax: Axes, prediction: Prediction, grid: Array | None) -> Array:
+    """Return each datum's row, or that row's place in `grid` if it has their length."""
     rows = _rows(prediction)
-    return _abscissa(ax, len(grid) if sure and grid is not None else rows.max() + 1, grid, "datum")[rows]
+    return _abscissa(ax, rows.max() + 1, grid, "datum")[rows]
 
 
-def _series(prediction: Prediction, x: Array) -> list[np.ndarray]:
-    """Return the entries of each column of the data, from left to right."""
-    order = np.argsort(x, kind="stable")
-    if prediction.index is None or prediction.index.shape[1] == 1:
-        return [order]
-    columns = np.unique(prediction.index[order, 1:], axis=0, return_inverse=True)[1].ravel()
-    return [order[columns == column] for column in range(columns.max() + 1)]
+def _fit_places(prediction: Prediction, layout: Layout | None, grid: Any) -> Array:
+    if grid is None:
+        return _rows(prediction).astype(float)
+    rows = [_rows(prediction)] if layout is None else layout.split(_rows(prediction))
+    grids = [grid] * len(rows)
+    if layout is not None and len(rows) > 1 and (isinstance(grid, Mapping) or (is_sequence(grid) and np.ndim(grid[0]))):
+        try:
+            grids = [grid[part.key] for part in layout.parts]
+        except LookupError:
+            raise ValueError("grid must have an item for each data set.") from None
+    places = [take(_bare(one), "grid").ravel() for one in grids]
+    for own, known in zip(rows, places, strict=True):
+        if len(known) <= own.max(initial=-1):
+            raise ValueError(f"grid must have a place for each row of the data, but has only {len(known)}.")
+    return np.concatenate([known[own] for own, known in zip(rows, places, strict=True)])
 
 
-def _band(ax: Axes, x: Array, low: Array, mean: Array, high: Array, labelled: bool = True) -> None:
-    members, middle = ("members", "mean") if labelled else ("", "")
+def _series(prediction: Prediction, layout: Layout | None, x: Array) -> list[tuple[str, np.ndarray]]:
+    """Return the entries of each column of each part of the data, from left to right, and that part's name."""
+    order, labels = np.argsort(x, kind="stable"), {} if layout is None else layout.labels()
+    names = [", ".join(row) for row in zip(*labels.values(), strict=True)] or [""] * len(x)
+    columns = [()] * len(x) if prediction.index is None else list(map(tuple, prediction.index[:, 1:].tolist()))
+    found: dict[tuple[str, Any], list[int]] = {key: [] for key in zip(names, columns, strict=True)}
+    for k in order.tolist():
+        found[names[k], columns[k]].append(k)
+    prefix = "set " * (layout is not None and layout.kind == "list")
+    return [(for_figure(prefix + name), np.array(entries)) for (name, _), entries in found.items()]
+
+
+def _band(
+    ax: Axes,
+    x: Array,
+    low: Array,
+    mean: Array,
+    high: Array,
+    labels: tuple[str, str] = ("members", "mean"),
+    color: str = "C0",
+) -> None:
+    members, middle = labels
     if len(x) > _FEW:
-        ax.fill_between(x, low, high, color="C0", alpha=0.25, linewidth=0, label=members)
-        ax.plot(x, mean, color="C0", linewidth=1.0, label=middle)
+        ax.fill_between(x, low, high, color=color, alpha=0.25, linewidth=0, label=members)
+        ax.plot(x, mean, color=color, linewidth=1.0, label=middle)
     else:
-        ax.vlines(x, low, high, color="C0", alpha=0.35, linewidth=6, label=members)
-        ax.plot(x, mean, "o", color="C0", markersize=5, label=middle)
+        ax.vlines(x, low, high, color=color, alpha=0.35, linewidth=6, label=members)
+        ax.plot(x, mean, "o", color=color, markersize=5, label=middle)
         ax.set_xlim(x.min() - 0.2 * np.ptp(x) - 0.01, x.max() + 0.2 * np.ptp(x) + 0.01)
 
 

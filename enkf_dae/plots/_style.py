@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
+from matplotlib import pyplot, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -34,11 +34,20 @@ def note(ax: Axes, text: str) -> None:
     ax.set(xticks=[], yticks=[])
 
 
+class PrintableFigure(Figure):
+    """It embeds TrueType fonts, since publishers refuse matplotlib's default, Type 3."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        # A document of several pages embeds its fonts when it is closed, so it must keep to the user's setting.
+        with rc_context({} if hasattr(fname, "get_pagecount") else {"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(fname, **options)
+
+
 def canvas(ax: Any, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
     """Return the caller's axes as a flat list with their figure, or a new grid if `ax` is None."""
     if ax is None:
         size = (4.2 * columns, 3.3 * rows) if rows * columns > 1 else (6.4, 4.4)
-        ax = pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
+        ax = pyplot.subplots(rows, columns, figsize=size, layout="constrained", FigureClass=PrintableFigure)[1]
     axes = list(np.ravel(ax))
     if len(axes) != rows * columns:
         raise ValueError(f"ax must hold {rows * columns} axes for this plot, not {len(axes)}.")

@@ -25,7 +25,15 @@ from .._flow.newton.algebra_of import jacobian_of
 from .._flow.newton.jacobian import Derivatives
 from .._flow.setup import FlowSetup, make_flow
 from .._geometry.closure import closure_of
-from .._problem.problem import Problem, has_inequalities, require_equalities, require_problem, violations
+from .._problem.problem import (
+    Problem,
+    axis_of_unknowns,
+    checked_members,
+    has_inequalities,
+    require_equalities,
+    require_problem,
+    violations,
+)
 from .._results.solution import (
     Solution,
     has_inequality_multipliers,

@@ -32,7 +32,7 @@ def poisoned(array, value=np.nan):
         ({"forward": "model.py"}, TypeError, "forward must hold real numbers"),
         ({"data": poisoned(DATA, np.inf)}, ValueError, r"data\[1\] is inf"),
         ({"data": np.ones((5, 2))}, ValueError, "data has 10 entries. It needs one row per datum"),
-        ({"data": [[1, 2], [3]]}, TypeError, "data must be a rectangular array"),
+        ({"data": [[1, 2], [3]]}, ValueError, "data are 2 sets of the shapes"),
         ({"data": np.ma.masked_less(DATA, np.inf)}, ValueError, "no value to fit"),
         ({"noise_std": None}, ValueError, "exactly one of noise_std"),
         ({"noise_cov": np.eye(5)}, ValueError, "exactly one of noise_std"),

@@ -11,6 +11,8 @@ from pathlib import Path
 _held: dict[tuple[int, Path], object] = {}
 #: With its prefix and suffix, the lock's name must stay within a file system's 255 characters.
 _NAME_LENGTH = 200
+#: A forked child would share these locks, so it closes them.
+_open: set[int] = set()
 
 
 @contextmanager
@@ -23,6 +25,7 @@ def locked(path: Path, what: str) -> Iterator[None]:
         raise busy
     try:
         descriptor = _acquire(beside, busy)
+        _open.update([] if descriptor is None else [descriptor])
         try:
             yield
         finally:
@@ -53,7 +56,8 @@ def _acquire(path: Path, busy: ValueError) -> int | None:
 
 
 def _release(descriptor: int | None, path: Path) -> None:
-    if descriptor is not None:
+    if descriptor is not None and descriptor in _open:
+        _open.remove(descriptor)
         with suppress(OSError):
             path.unlink()
         os.close(descriptor)
@@ -67,4 +71,14 @@ def _lock(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # Unlike lockf's, this lock outlives another descriptor of the file, as when a model copies its folder.
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _forget() -> None:
+    while _open:
+        os.close(_open.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)

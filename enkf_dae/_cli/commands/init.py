@@ -1,7 +1,9 @@
 """``enkf-dae init``: write an example to start from."""
 
+import json
 import os
 import shlex
+import sys
 from pathlib import Path
 
 import click
@@ -82,6 +84,47 @@ _MINIMIZE = """\
 # seconds = 3600
 """
 
+_PROGRAM = """\
+# Fit a simulator that is a program. Paths are relative to this file.
+names = ["a", "b", "rate"]
+ensemble = [1.0, 0.5, 0.5]           # a starting guess
+data = { file = "data.csv", columns = "displacement" }
+noise_std = 0.02
+bounds = { lower = [-inf, -inf, 0] } # the program is never run outside them
+# failure_value = -888               # what it writes in the place of a result when it fails
+
+# Each run takes place in a copy of the folder, in whose templates {{a}} is replaced by the value of a.
+[forward]
+command = [PYTHON, "simulate.py"]
+folder = "simulator"
+templates = ["input.json"]
+output = "output.csv"
+columns = "displacement"             # and any other option for reading that file
+timeout = 60                         # seconds for one run
+
+[minimize]
+failed = "resample"                  # carry on when a run crashes or times out
+# checkpoint = "checkpoint.npz"      # save the run as it goes, and resume from there
+"""
+
+_TEMPLATE = '{"a": {{a}}, "b": {{b}}, "rate": {{rate}}, "end": 6.0, "points": 13}\n'
+
+_SIMULATOR = '''\
+"""A stand-in for your simulator: it reads input.json, and writes a damped oscillation to output.csv."""
+
+import json
+import math
+
+with open("input.json") as file:
+    given = json.load(file)
+with open("output.csv", "w") as file:
+    print("time,displacement", file=file)
+    for point in range(given["points"]):
+        time = given["end"] * point / (given["points"] - 1)
+        wave = given["a"] * math.cos(2 * time) + given["b"] * math.sin(2 * time)
+        print(time, math.exp(-given["rate"] * time) * wave, sep=",", file=file)
+'''
+
 _MODEL = '''\
 """The forward model: a damped oscillation, observed at the times in data.csv."""
 
@@ -104,19 +147,23 @@ def jacobian(u, times):
 @click.command(cls=Command)
 @click.argument("path", metavar="[FOLDER]", type=click.Path(path_type=Path), default=".")
 @click.option("--minimize", is_flag=True, help="Find the optimum with standard errors, and do not follow the flow.")
-def init(path: Path, minimize: bool) -> None:
+@click.option("--program", is_flag=True, help="Fit a simulator that is a program, in the place of model.py.")
+def init(path: Path, minimize: bool, program: bool) -> None:
     """Write a commented example that runs: problem.toml, model.py and data.csv.
 
     They go in FOLDER, by default the current one. A name that ends in .toml names the problem file
     instead. No file is ever overwritten.
     """
     problem = path if path.suffix.lower() == ".toml" else path / "problem.toml"
-    keys = _PROBLEM + (_MINIMIZE if minimize else _SOLVE)
-    files = {problem: keys, problem.with_name("model.py"): _MODEL, problem.with_name("data.csv"): _data()}
+    texts = {problem.name: _PROBLEM + (_MINIMIZE if minimize else _SOLVE), "model.py": _MODEL}
+    if program:
+        keys = _PROGRAM.replace("PYTHON", json.dumps(sys.executable, ensure_ascii=False))
+        texts = {problem.name: keys, "simulator/simulate.py": _SIMULATOR, "simulator/input.json": _TEMPLATE}
+    files = {problem.parent / name: text for name, text in (texts | {"data.csv": _data()}).items()}
     for file in filter(os.path.lexists, files):
         raise FileExistsError(f"{file} exists, so nothing was written. Name another folder: enkf-dae init FOLDER")
-    problem.parent.mkdir(parents=True, exist_ok=True)
     for file, text in files.items():
+        file.parent.mkdir(parents=True, exist_ok=True)
         with file.open("x", encoding="utf-8") as stream:
             stream.write(text)
     click.echo(f"Wrote {', '.join(map(str, files))}\nNext: enkf-dae run {shlex.quote(problem.as_posix())}")

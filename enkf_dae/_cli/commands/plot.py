@@ -4,8 +4,10 @@ from pathlib import Path
 
 import click
 
-from ..._basics import Array, checks
-from ..._files.arrays.array_file import read_array
+from ..._basics import Array, checks, unknowns_axis
+from ..._basics.intake import Axis
+from ..._files.arrays.array_file import read_contents
+from ..._files.tables.text_table import Request
 from ..._results.solution import load
 from ..command import Command
 from ..output import FIGURES, Folder, out_option, protect, summarize
@@ -21,7 +23,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 def plot(result: Path, truth: Path | None, grid: Path | None, out: Path) -> None:
     """Draw a saved result, or the checkpoint of a run that is still going."""
     solution = load(result)
-    vectors = [_vector(path, solution.ensemble.shape[2]) for path in (truth, grid)]
+    vectors = [_vector(path, solution.ensemble.shape[2], unknowns_axis(solution.names)) for path in (truth, grid)]
     protect(filter(None, [result, truth, grid]))
     folder = Folder(out)
     folder.check(*folder.figure_files(*FIGURES))
@@ -30,5 +32,9 @@ def plot(result: Path, truth: Path | None, grid: Path | None, out: Path) -> None
     folder.announce()
 
 
-def _vector(path: Path | None, size: int) -> Array | None:
-    return None if path is None else checks.vector(read_array(path), str(path), size)
+def _vector(path: Path | None, size: int, unknowns: Axis) -> Array | None:
+    return (
+        None
+        if path is None
+        else checks.vector(read_contents(path, Request()).labelled(), str(path), size, along=unknowns)
+    )

@@ -126,16 +126,19 @@ def _solve(file: Path, content: ProblemFile, folder: Folder, **options: Any) -> 
 
 
 def _write(solution: Solution, folder: Folder, checkpoint: Path | None) -> None:
-    summarize(solution)
-    if solution.constraint_at_mean.size:
-        click.echo(f"  |A(mean)|       {np.abs(solution.constraint_at_mean[-1]).max():.1e}")
+    """The files come first, since printing may block. If they cannot be written, the summary is all that there is."""
     try:
         for name, write in _WRITERS.items():
             write(solution, folder.file(name))
         folder.solution_figures(solution)
+        lines = folder.publish(checkpoint)
     except OSError as error:
         raise OSError(f"The results could not be written: {error.strerror or error}.") from None
-    folder.announce(checkpoint)
+    finally:
+        summarize(solution)
+        if solution.constraint_at_mean.size:
+            click.echo(f"  |A(mean)|       {np.abs(solution.constraint_at_mean[-1]).max():.1e}")
+    tell(lines)
 
 
 @contextmanager

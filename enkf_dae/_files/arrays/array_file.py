@@ -5,10 +5,11 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ..._basics import checks
 from ..contents import Contents
 from ..limits import read_bytes
 from ..tables.decoding import decode
@@ -16,7 +17,7 @@ from ..tables.options import TableOptions
 from ..tables.text_table import Request, read_text_table
 from .binaries import read_mat, read_npy, read_npz
 from .matrix_market import has_banner, read_matrix_market
-from .workbooks import sheet_text
+from .workbooks import read_sheet
 
 _TABLE_OPTIONS = tuple(option.name for option in fields(TableOptions))
 OPTIONS = ("key", "sheet", "encoding", *_TABLE_OPTIONS)
@@ -40,11 +41,27 @@ def read_contents(path: str | os.PathLike[str], request: Request, **options: Any
     ValueError
         With one line that names the file, the cause and, for text, the line.
     """
-    with naming(path):
-        contents = _read(Path(path), request, {name: value for name, value in options.items() if value is not None})
+    contents = read_quietly(path, request, **options)
     for doubt in contents.doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=3)
     return contents
+
+
+def read_quietly(path: str | os.PathLike[str], request: Request, **options: Any) -> Contents:
+    """The same, but the doubts are left to the caller."""
+    with naming(path):
+        contents = _read(Path(path), request, {name: value for name, value in options.items() if value is not None})
+        if contents.values.dtype.kind == "c" and not request.is_complex:
+            raise ValueError("the array is complex; save the real and imaginary parts as separate real numbers")
+    return contents
+
+
+def checked_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Check them as far as that can be done without the file."""
+    for name in options:
+        checks.choice(name, "An option for reading the output", OPTIONS)
+    TableOptions(*map(options.get, _TABLE_OPTIONS))
+    return options
 
 
 @contextmanager
@@ -71,8 +88,7 @@ def _read(path: Path, request: Request, options: dict[str, Any]) -> Contents:
         return Contents((read_npz if suffix == ".npz" else read_mat)(content, options.get("key")))
     if suffix in (".xlsx", ".xlsm"):
         _allow(options, "a workbook", "sheet", *set(_TABLE_OPTIONS) - {"delimiter", "decimal"})
-        text = sheet_text(content, options.get("sheet"))
-        return read_text_table(text, replace(table, delimiter="tab", decimal="."), request)
+        return read_sheet(content, options.get("sheet"), table, request)
     text = decode(content, options.get("encoding"))
     if suffix == ".mtx" or has_banner(text):
         _allow(options, "a Matrix Market file", "encoding")

@@ -26,7 +26,7 @@ def read_npy(content: bytes) -> np.ndarray:
         array = np.lib.format.read_array(stream, allow_pickle=False)
     if stream.read(1):
         raise ValueError("more data follow the first array; save several arrays with numpy.savez")
-    return _as_real(array)
+    return _as_numbers(array)
 
 
 def read_npz(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
@@ -45,7 +45,7 @@ def read_npz(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
             if (broken := archive.zip.testzip()) is not None:
                 raise ValueError(f"the checksum of {broken} is wrong")
             array = sparse.load_npz(io.BytesIO(content)) if name is None else archive[name]
-    return _as_real(array)
+    return _as_numbers(array)
 
 
 def read_mat(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
@@ -62,7 +62,7 @@ def read_mat(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
     require_room(sum(8 * math.prod(shape) for other, shape, kind in listed if other == name and kind != "sparse"))
     with reading(".mat"):
         array = matlab.loadmat(io.BytesIO(content), spmatrix=False, variable_names=[name])[name]
-    return _as_real(array)
+    return _as_numbers(array)
 
 
 def _variables(content: bytes) -> list[tuple[str, tuple[int, ...], str]]:
@@ -84,7 +84,7 @@ def _variables(content: bytes) -> list[tuple[str, tuple[int, ...], str]]:
 
 
 def _read_hdf5(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array:
-    """MATLAB's version 7.3 stores each array transposed."""
+    """MATLAB's version 7.3 stores each array transposed. A plain HDF5 file, which lacks its marks, does not."""
     h5py = needing("h5py", "a MATLAB v7.3 file")
     with reading("MATLAB v7.3", "; save it again, perhaps with '-v7'"):
         file = h5py.File(io.BytesIO(content))
@@ -97,6 +97,7 @@ def _read_hdf5(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array
         with reading("MATLAB v7.3"):
             item = file[name]
             kind, rows = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode(), item.attrs.get("MATLAB_sparse")
+            by_columns = content.startswith(b"MATLAB") or "MATLAB_class" in item.attrs or rows is not None
             parts = [item] if rows is None else [item.get(part) for part in ("data", "ir", "jc") if part in item]
             plain = all(isinstance(p, h5py.Dataset) and not (p.external or p.is_virtual) for p in parts)
         if not (plain and _NUMERIC.fullmatch(kind)) or "MATLAB_empty" in item.attrs:
@@ -109,7 +110,7 @@ def _read_hdf5(content: bytes, key: str | None) -> np.ndarray | sparse.csr_array
             if rows is not None:
                 entries = arrays if len(arrays) == 3 else [np.zeros(0), np.zeros(0, int), arrays[-1]]
                 arrays = [sparse.csc_array(tuple(entries), (int(rows), len(arrays[-1]) - 1)).T]
-    return _as_real(arrays[0].T)
+    return _as_numbers(arrays[0].T if by_columns else arrays[0])
 
 
 def needing(module: str, kind: str) -> Any:
@@ -144,19 +145,15 @@ def _choose_variable(names: Sequence[str], key: str | None) -> str:
     raise ValueError(f'{cause}; choose from {", ".join(names)}, such as key = "{names[0]}"')
 
 
-def _as_real(array: Any) -> np.ndarray | sparse.csr_array:
-    """Convert to float64, refusing what the conversion would change or hide."""
+def _as_numbers(array: Any) -> np.ndarray | sparse.csr_array:
+    """Convert to double precision, refusing what the conversion would change or hide."""
     array = _checked_sparse(array) if sparse.issparse(array) else np.asarray(array)
     if array.dtype.kind not in "biufc":
         raise ValueError("the variable holds text, dates, cells or a structure; save a plain numeric array")
     if 0 in array.shape:
         raise ValueError(f"the array is empty, with shape {array.shape}")
     values = array.data if sparse.issparse(array) else array
-    if array.dtype.kind == "c":
-        if values.imag.any():
-            raise ValueError("the array is complex; save the real and imaginary parts as separate real numbers")
-        array = array.real
-    return array.astype(np.float64)
+    return array.astype(np.complex128) if array.dtype.kind == "c" and values.imag.any() else array.real.astype(float)
 
 
 def _checked_sparse(matrix: Any) -> sparse.csr_array:

@@ -45,7 +45,7 @@ def read_matrix_market(text: str) -> Contents:
         entries = _converted(rows(), width)
     if len(entries) != count:
         raise ValueError(f"line {size.line}: the size calls for {count} lines of entries, but {len(entries)} follow")
-    if coordinate and (fault := _index_fault(entries[:, :2], shape, symmetry)):
+    if coordinate and (fault := _index_fault(entries[:, :2], entries[:, 2:].all(axis=1), shape, symmetry)):
         raise ValueError(f"line {rows()[fault[0]].line}: {fault[1]}")
     matrix = _sparse(entries, shape, symmetry) if coordinate else _dense(entries[:, 0], shape, symmetry)
     cut = count and text[-1:].strip()
@@ -104,10 +104,14 @@ def _converted(rows: list[Row], width: int) -> np.ndarray:
     return entries
 
 
-def _index_fault(indices: np.ndarray, shape: tuple[int, int], symmetry: str) -> tuple[int, str] | None:
+def _index_fault(
+    indices: np.ndarray, nonzero: np.ndarray, shape: tuple[int, int], symmetry: str
+) -> tuple[int, str] | None:
     for row, axis in np.argwhere((indices < 1) | (indices > shape) | (indices != np.floor(indices)))[:1]:
         return row, f"the index '{indices[row, axis]:g}' is not between 1 and {shape[axis]}"
     i, j = indices.astype(np.int64).T
+    for row in np.flatnonzero((i == j) & nonzero & (symmetry == "skew-symmetric"))[:1]:
+        return row, "a skew-symmetric matrix has zeros on its diagonal; remove the entry, or correct the banner"
     if symmetry == "general" or not ((i < j).any() and (i > j).any()):
         return None
     # Each entry is mirrored, so a pair that is listed twice would be doubled.

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._basics import EPS, SINGLE_PRECISION, Array, checks, require_memory
-from ..._problem.problem import Problem
+from ..._minimize.guess import members_for
+from ..._problem.problem import Problem, axis_of_unknowns, checked_members
 from .sections import Section
 
 _DRAWING = ("members", "mean", "std", "cov", "dimension", "seed")
@@ -18,6 +19,9 @@ def read_ensemble(top: Section, problem: Problem, overrides: dict[str, int]) -> 
     if overrides and (as_given or "samples" in value):
         with top.blame():
             raise ValueError(f"--{min(overrides)} does not apply, because this file gives its ensemble's members.")
+    if isinstance(value, list) and "minimize" in top and np.ndim(guess := top.array("ensemble")) == 1:
+        with top.blame("ensemble"):
+            return members_for(problem, guess)
     if as_given:
         return _members(top, "ensemble", problem)
     section = Section(top.document, "ensemble", value | overrides)
@@ -26,7 +30,7 @@ def read_ensemble(top: Section, problem: Problem, overrides: dict[str, int]) -> 
         with section.blame():
             for key in section.given(*_DRAWING):
                 raise ValueError(f"{key} is for drawing samples, but samples are given. Remove one of the two.")
-    samples = _members(section, "samples", problem) if "samples" in section else _drawn(section, problem.dimension)
+    samples = _members(section, "samples", problem) if "samples" in section else _drawn(section, problem)
     scale = section.arrays("scale")
     with section.blame():
         return problem.project(samples, **scale)
@@ -37,10 +41,11 @@ def _members(section: Section, key: str, problem: Problem) -> Array:
     with section.blame():
         if array.ndim == 2 and array.shape[0] == problem.dimension != array.shape[1]:
             raise ValueError(f"{key} has shape {array.shape}, which looks transposed. Put one member in each row.")
-        return checks.members(array, key, problem.dimension)
+        return checked_members(problem, array, key)
 
 
-def _drawn(section: Section, dimension: int | None) -> Array:
+def _drawn(section: Section, problem: Problem) -> Array:
+    dimension, unknowns = problem.dimension, axis_of_unknowns(problem)
     section.check_keys(section.values, required=["members", "mean"])
     arrays = section.arrays("mean", "std", "cov")
     with section.blame():
@@ -49,12 +54,12 @@ def _drawn(section: Section, dimension: int | None) -> Array:
         count = checks.integer(section.values["members"], "members", 2)
         size = _dimension(section.values.get("dimension"), dimension, arrays)
         require_memory(3.0 * count * size, f"An ensemble of shape {(count, size)}", "Use fewer members.")
-        mean = checks.vector(arrays["mean"], "mean", size, fill=True)
+        mean = checks.vector(arrays["mean"], "mean", size, fill=True, along=unknowns)
         generator = np.random.default_rng(checks.integer(section.values.get("seed", 0), "seed", 0))
         normals = generator.standard_normal((count, size))
         if "std" in arrays:
-            return mean + normals * checks.positive_vector(arrays["std"], "std", size)
-        return mean + normals @ _root(arrays["cov"], size)
+            return mean + normals * checks.positive_vector(arrays["std"], "std", size, along=unknowns)
+        return mean + normals @ _root(checks.finite_array(arrays["cov"], "cov", [unknowns, unknowns]), size)
 
 
 def _dimension(stated: Any, implied: int | None, arrays: dict[str, Any]) -> int:
@@ -68,12 +73,11 @@ def _dimension(stated: Any, implied: int | None, arrays: dict[str, Any]) -> int:
     return size
 
 
-def _root(value: Any, size: int) -> Array:
+def _root(cov: Array, size: int) -> Array:
     """Return R with ``RᵀR = cov``, for a covariance that may be singular, as a smooth prior's is.
 
     The symmetric root of the correlation matrix is unique, so a seed gives the same draw with any LAPACK.
     """
-    cov = checks.finite_array(value, "cov")
     if cov.shape != (size, size):
         raise ValueError(f"cov must have shape {(size, size)}, not {cov.shape}. For independent unknowns, give std.")
     std = np.sqrt(np.abs(cov.diagonal()))

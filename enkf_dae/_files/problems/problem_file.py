@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._basics import Array, checks, listed
+from ..._basics.intake import Given, entries, read
 from ..._constraints import declared as constraints
 from ..._geometry.closure import closure_of
 from ..._problem.problem import Problem
 from ..._setup.start import checked_start
+from ..arrays.array_file import OPTIONS
+from ..programs.program import Program
 from .ensembles import read_ensemble
 from .plans import Plan, read_plan
 from .sections import Document, Section
@@ -19,7 +22,7 @@ from .sections import Document, Section
 _PRIOR = ("prior_mean", "prior_std", "prior_cov")
 _KEYS = (
     *("forward", "forward_jac", "vectorized", "arguments", "names", "data", "missing", "noise_std", "noise_cov"),
-    *_PRIOR,
+    *("failure_value", *_PRIOR),
     *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "stop"),
 )
 #: A constraint's required keys, and its optional ones.
@@ -86,37 +89,59 @@ def read_problem(path: str | os.PathLike[str], *, members: int | None = None, se
 
 
 def _arguments(top: Section) -> dict[str, Any]:
-    data = _data(top)
-    unused = np.atleast_1d(np.isnan(data))
+    sets = _sets(top, "data")
+    data: Any = _data(top, "data") if sets is None else {key: _data(sets, key) for key in sets.values}
+    gaps = {
+        key: np.atleast_1d(np.isnan(read(one, "data").values)) for key, one in (data if sets else {"": data}).items()
+    }
+    noise, unused = _sets(top, "noise_std"), gaps.get("") if sets is None else None
+    sources = sets.values.values() if sets else [top.values["data"]]
     return {
         **_model(top, unused),
         **top.given("vectorized", "names"),
-        **{key: top.array(key, unused) for key in ("noise_std",) if key in top},
-        **top.arrays("noise_cov", *_PRIOR),
+        **{key: top.array(key, unused) for key in ("noise_std",) if key in top and noise is None},
+        **({} if noise is None else {"noise_std": {key: noise.array(key, gaps.get(key)) for key in noise.values}}),
+        **top.arrays("noise_cov", "failure_value", *_PRIOR),
         "data": data,
-        "missing": top.values.get("missing", "raise" if isinstance(top.values["data"], list) else "omit"),
+        "missing": top.values.get("missing", "raise" if all(isinstance(one, list) for one in sources) else "omit"),
         "constraint": [_constraint(section) for section in _constraint_sections(top)],
         "bounds": _bounds(top),
     }
 
 
-def _data(top: Section) -> Array:
-    contents = top.contents("data", gaps=True)[0]
+def _sets(top: Section, key: str) -> Section | None:
+    """Return the table under `key`, if it has an array for each of several data sets."""
+    value = top.values.get(key)
+    is_one = not isinstance(value, dict) or not value or "file" in value or value.keys() & set(OPTIONS)
+    return None if is_one else top.section(key)
+
+
+def _data(section: Section, key: str) -> Any:
+    contents = section.contents(key, gaps=True)[0]
     if len(gaps := contents.gaps()):
         lines = "" if contents.lines is None else f", in line {listed(np.unique(contents.lines[gaps[:, 0]]))}"
-        top.document.notes.append(f"Left out {len(gaps):,} missing value(s) of data{lines}")
-    with top.blame():
-        return checks.as_floats(contents.values, "data")
+        section.document.notes.append(f"Left out {len(gaps):,} missing value(s) of {key}{lines}")
+    return contents.labelled()
 
 
-def _model(top: Section, unused: np.ndarray) -> dict[str, Any]:
+def _program(top: Section) -> Program:
+    section = top.section("forward")
+    section.check_keys(["command", "folder", "templates", "output", "timeout", *OPTIONS], required=["command"])
+    top.check_keys(_KEYS, required=["names"])
+    with section.blame():
+        folder = {key: top.document.locate(value) for key, value in section.given("folder").items()}
+        return Program(**section.values | folder | top.given("names"))
+
+
+def _model(top: Section, unused: np.ndarray | None) -> dict[str, Any]:
     """Return the model and its Jacobian, which receive the values under [arguments] by name."""
     section, functions = top.section("arguments"), top.functions("forward_jac")
+    runs = isinstance(value := top.values["forward"], dict) and "file" not in value and value.keys() - set(OPTIONS)
     if not top.names_function("forward"):
         if section.values:
             with top.blame("arguments"):
-                raise ValueError("they are passed to a function, but forward is a matrix.")
-        return functions | {"forward": top.array("forward", unused)}
+                raise ValueError(f"they are passed to a function, but forward is a {'program' if runs else 'matrix'}.")
+        return functions | {"forward": _program(top) if runs else top.array("forward", unused)}
     arrays = {name: section.array(name, unused) for name in section.values}
     keywords = {name: _simplest(array) for name, array in arrays.items()}
     functions |= top.functions("forward")
@@ -126,7 +151,7 @@ def _model(top: Section, unused: np.ndarray) -> dict[str, Any]:
 def _simplest(array: Any) -> Any:
     """A column of a table is a vector, and a number a float."""
     if not isinstance(array, np.ndarray):
-        return array
+        return array.values if isinstance(array, Given) else array
     return array.item() if not array.ndim else array[:, 0] if array.shape[1:] == (1,) else array
 
 
@@ -159,7 +184,7 @@ def _constraint(section: Section) -> constraints.Constraint:
     make, (required, optional) = _CONSTRAINTS[kind]
     section.check_keys(["type", *required, *optional], required)
     arguments = section.arrays("A", "b", "c") | section.functions("fun", "jac", "hess") | section.given("vectorized")
-    if kind.startswith("linear") and arguments["A"].shape[1:] == (1,) and np.size(arguments["b"]) == 1:
+    if kind.startswith("linear") and arguments["A"].shape[1:] == (1,) and entries(arguments["b"]) == 1:
         # A single row's weights are usually saved as a column.
         arguments["A"] = arguments["A"].T
     with section.blame():

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._basics import checks
+from ..._basics.intake import take
 from ..arrays.array_file import OPTIONS, naming, read_contents
 from ..contents import Contents
 from ..limits import NESTING, TOML_BYTES, read_bytes
@@ -22,6 +22,7 @@ from ..tables.text_table import Request
 from .python_code import Script, ScriptFunction
 
 _ARRAY_KEYS = ("file", *OPTIONS)
+_COMPLEX = ("data", "forward", "noise_std")
 _FUNCTION = re.compile(r"(?P<file>.+\.py)(?::+(?P<name>[^/\\]*))?", re.IGNORECASE)
 #: A key with too many dots would take quadratic time to parse.
 _LONG_KEY = re.compile(rf"^[ \t\[]*+(?:[\w\"'-]++[ \t]*+\.[ \t]*+){{{NESTING}}}", re.MULTILINE)
@@ -136,7 +137,7 @@ class Section:
         return {key: self.function(key) for key in keys if key in self}
 
     def array(self, key: str, unused: np.ndarray | None = None) -> Any:
-        """Return an array that is given inline, as a path, or as a table of a file and its options.
+        """Return an array that is given inline, as a path, or as a table of a file and its options, with its header.
 
         Values may be missing only in the rows that are `unused`, or where that mask of the same shape says so.
         """
@@ -147,7 +148,7 @@ class Section:
             gaps = gaps[~(unused[*gaps.T] if same else unused.reshape(len(unused), -1)[gaps[:, 0]].all(axis=1))]
         with self.blame(key), naming(path or ""):
             contents.refuse_gaps(gaps)
-        return contents.values
+        return contents.labelled()
 
     def contents(self, key: str, gaps: bool) -> tuple[Contents, Path | None]:
         """Return what a value stands for, and its file. With `gaps`, a table's values may be missing."""
@@ -159,10 +160,12 @@ class Section:
                 raise TypeError("it must be numbers or a file of numbers, not Python code.")
             if not isinstance(value, str | dict):
                 _require_numbers(value)
-                return Contents(checks.as_floats(value, "it")), None
+                return Contents(take(value, "it")), None
             options: dict[str, Any] = {"file": value} if isinstance(value, str) else dict(value)
             path = self.document.input(name := options.pop("file"))
-            contents = read_contents(path, Request(gaps or "missing" in options), **options)
+            contents = read_contents(
+                path, Request(gaps or "missing" in options, is_complex=(self.name or key) in _COMPLEX), **options
+            )
         self.document.notes.append(f"Read {self._path(key)} from {name}: {contents.describe()}")
         return contents, path
 

@@ -10,6 +10,7 @@ from .numerals import Row, is_number, quote
 
 #: This many rows at the end are examined.
 TAIL = 12
+CUT_SHORT = "the file may be cut short"
 _STRONG = re.compile(
     r"((grand|sub)[ -]?)?totals?|sums?|means?|averages?|avg\.?|median|std?\.? ?dev\.?|standard (deviation|error)"
     r"|summe|gesamt|mittelwert|moyenne|somme",
@@ -70,7 +71,7 @@ def cut_short(tail: Sequence[Row], ends_line: bool) -> list[str]:
     lengths = {len(re.sub(r"^[-+]?\d*[.,]", ".", cell)) for cell in above}
     if ends_line or len(lengths) != 1 or len(above) < 2 or len(re.sub(r"^[-+]?\d*[.,]", ".", last)) >= min(lengths):
         return []
-    return [f"line {tail[-1].line} has no line end, and ends in {quote(last)}; the file may be cut short"]
+    return [f"line {tail[-1].line} has no line end, and ends in {quote(last)}; {CUT_SHORT}"]
 
 
 def _sums_up(row: np.ndarray, above: np.ndarray, cells: list[str], any_statistic: bool) -> bool:

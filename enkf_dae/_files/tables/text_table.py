@@ -8,7 +8,7 @@ import io
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 from ..._basics import require_memory
 from ..contents import Contents
 from ..limits import PER_CELL
+from .advice import with_advice
 from .conversion import convert, load
 from .delimiters import WHITESPACE, split_row
 from .layout import Layout, find_layout
@@ -30,14 +31,14 @@ _HEAD = 300
 _HEAD_SIZE = 300_000
 #: This much of a label tells a comment or a summary.
 _LABEL = "U20"
-_FAILS_AT = re.compile(r"line (\d+)")
 
 
 class Request(NamedTuple):
-    """Whether values may be missing, and whether columns of text are wanted too."""
+    """Whether values may be missing, whether columns of text are wanted too, and whether numbers may be complex."""
 
     gaps: bool = False
     text: bool = False
+    is_complex: bool = False
 
 
 def read_text_table(text: str, options: TableOptions, request: Request, path: Path | None = None) -> Contents:
@@ -50,7 +51,7 @@ def read_text_table(text: str, options: TableOptions, request: Request, path: Pa
     try:
         return _line_by_line(lines, options, request)
     except ValueError as error:
-        raise ValueError(_with_proven_hint(str(error), lines, options, request)) from None
+        raise ValueError(with_advice(str(error), lines, options, partial(_line_by_line, request=request))) from None
 
 
 def _line_by_line(lines: Sequence[str], options: TableOptions, request: Request) -> Contents:
@@ -138,32 +139,3 @@ def _contents(
         doubts += check_last_rows(tail, values, layout.columns)
     named = {layout.names[column]: text for column, text in zip(layout.texts, texts, strict=True)}
     return Contents(values, [layout.names[column] for column in layout.columns], lines, named, layout.notes, doubts)
-
-
-def _with_proven_hint(message: str, lines: Sequence[str], options: TableOptions, request: Request) -> str:
-    """Where a long title has been mistaken for data, suggest the lines to skip, having tried that."""
-    fault = _FAILS_AT.search(message)
-    start = _start_of_last_block(lines)
-    if fault is None or options.skip_rows is not None or int(fault[1]) > start:
-        return message
-    hinted = [int(count) for count in re.findall(r"skip_rows = (\d+)", message)]
-    if not hinted and (start < TAIL or _form(lines[start]) in map(_form, lines[:start])):
-        return message
-    for count in [*hinted, start - 1, start]:
-        with suppress(ValueError):
-            _line_by_line(lines[: start + _HEAD], replace(options, skip_rows=max(count, 0)), request)
-            cause = message.partition("; ")[0]
-            return message if count in hinted else f"{cause}; if the table starts below, set skip_rows = {count}"
-    return message
-
-
-def _form(line: str) -> list[bool]:
-    """Tell which of a line's words are numbers, whatever the delimiter."""
-    return [is_number(word) for word in re.split(r"[\s,;|]+", line.strip())]
-
-
-def _start_of_last_block(lines: Sequence[str]) -> int:
-    """Count the lines above the last run of lines of one form, if that starts near the top."""
-    end = len(lines) - next((back for back, line in enumerate(reversed(lines)) if line.strip()), 0)
-    usual = _form(lines[end - 1])
-    return next((at + 1 for at in range(min(end - 1, _HEAD) - 1, -1, -1) if _form(lines[at]) != usual), 0)

@@ -1,5 +1,7 @@
 """A feasible set without inequalities, whose steps need no quadratic program."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._basics import EPS, Array
@@ -71,14 +73,18 @@ class EqualitySet:
         weights = np.divide(along(vectors.mT, values), sizes, out=np.zeros_like(sizes), where=sizes > _REPEATED_NORMAL)
         return combine(along(vectors, weights), normals)
 
-    def _linearized(self, x: Array, left: np.ndarray) -> Linearized:
+    def _linearized(self, x: Array, moving: np.ndarray) -> Linearized:
         """All the members are evaluated, so that an error in a user's function names the right one."""
+        # A slice makes no copies of a large ensemble.
+        left: Any = slice(None) if len(moving) == len(x) else moving
         values, normals = (part[left] for part in self.curved.evaluate(x))
         norms, terms = _norms(normals), along(np.abs(normals), np.abs(x[left]))
 
         def steps(wanted: np.ndarray) -> Array:
             step = np.zeros_like(x[left])
-            step[wanted] = -self._step((values / norms)[wanted], (normals / norms[:, :, None])[wanted])
+            units = normals[wanted]
+            units /= norms[wanted, :, None]
+            step[wanted] = self._step(-(values / norms)[wanted], units)
             return step
 
         def trial(step: Array) -> tuple[Array, Array]:

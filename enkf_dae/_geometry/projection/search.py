@@ -71,20 +71,24 @@ def descend(linearize: Callable[[Array, np.ndarray], Linearized], x: Array) -> t
     """Move members for as long as a share of Newton's step brings them closer. Return them, and which are feasible."""
     met = np.zeros(len(x), bool)
 
-    def correct(x: Array, moving: np.ndarray) -> Correction:
-        left, new = np.flatnonzero(moving), x.copy()
-        at = linearize(x, left)
+    def improved(x: Array, left: np.ndarray) -> Array:
+        at, new = linearize(x, left), x
         met[left] = (at.violations <= at.accepted).all(axis=1)
         waiting: Any = (at.violations > at.rounding).any(axis=1) & np.isfinite(at.violations + at.rounding).all(axis=1)
         if waiting.any():
             step, before = at.steps(waiting), np.linalg.norm(at.violations / at.lengths, axis=1)
-            waiting &= step.any(axis=1)
-            for share in 0.5 ** np.arange(_HALVINGS):
-                trial, violations = at.trial(share * waiting[:, None] * step)
+            waiting, new = waiting & step.any(axis=1), x.copy()
+            for share in [1.0, *[0.5] * (_HALVINGS - 1)]:
+                step *= share * waiting[:, None]
+                trial, violations = at.trial(step)
                 closer = waiting & (np.linalg.norm(violations / at.lengths, axis=1) < before)
-                new[left[closer]], waiting = trial[closer], waiting & ~closer & ~met[left]
-                if not waiting.any():
+                new[left[closer]] = trial[closer]
+                if not (waiting := waiting & ~closer & ~met[left]).any():
                     break
+        return new
+
+    def correct(x: Array, moving: np.ndarray) -> Correction:
+        new = improved(x, np.flatnonzero(moving))
         return Correction(new, np.abs(new - x).max(axis=1, keepdims=True))
 
     return newton(correct, x, np.full((len(x), 1), True))[0], met
@@ -92,8 +96,8 @@ def descend(linearize: Callable[[Array, np.ndarray], Linearized], x: Array) -> t
 
 def search(target: Set, samples: Array, persist: bool) -> Array:
     """Return a point of the set for each sample, or raise Unmet. To `persist` is to try other starts too."""
-    start = target.onto_plane(samples).copy()
-    x, met = target.descend(start)
+    x, met = target.descend(start := target.onto_plane(samples))
+    x, start = x.copy(), start.copy()
     for _ in range(_RETRIES * persist):
         if met.all() or not met.any():
             break

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._basics import EPS, SINGLE_PRECISION, Array, checks
+from ..._basics.intake import Axis, read
 
 #: The rounding error that each entry adds to a pivot of Cholesky's method.
 _PIVOT_ROUNDING = 10 * EPS
@@ -27,17 +28,17 @@ class Whitener:
         the entries in another order, which keeps it sparse.
     """
 
-    def __init__(self, std: Any, cov: Any, size: int, name: str) -> None:
+    def __init__(self, std: Any, cov: Any, size: int, name: str, along: Axis) -> None:
         if (std is None) == (cov is None):
             raise ValueError(f"Give exactly one of {name}_std (scalar or vector) and {name}_cov (matrix).")
         self.factor: Any = None
         self._order: Any = slice(None)
         if cov is None:
-            self.std = checks.positive_vector(std, f"{name}_std", size, _ZERO_CURE)
+            self.std = checks.positive_vector(std, f"{name}_std", size, _ZERO_CURE, along)
         elif sparse.issparse(cov) and cov.shape == (size, size) and size > _SMALL:
             self.std, self.factor, self._order = _factorize_sparse(cov, f"{name}_cov")
         else:
-            self.std, self.factor = _factorize(cov, size, name)
+            self.std, self.factor = _factorize(cov, size, name, along)
 
     @property
     def is_uniform(self) -> bool:
@@ -74,10 +75,11 @@ class Weights:
     prior: tuple[Array, Whitener] | None
 
 
-def _factorize(value: Any, size: int, prefix: str) -> tuple[Array, Array]:
+def _factorize(value: Any, size: int, prefix: str, along: Axis) -> tuple[Array, Array]:
     """Split a covariance into deviations and a correlation factor, so that units cannot hide a fault."""
     name = f"{prefix}_cov"
-    cov = value if sparse.issparse(value) and value.shape != (size, size) else checks.finite_array(value, name)
+    cov = value if sparse.issparse(value) else read(value, name)
+    cov = checks.finite_array(cov, name, [along, along]) if cov.shape == (size, size) else cov
     if cov.shape != (size, size):
         raise ValueError(
             f"{name} must have shape ({size}, {size}), but has shape {cov.shape}. "

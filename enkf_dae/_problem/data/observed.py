@@ -1,92 +1,103 @@
 """The data as they were given, and the vector of those that are fitted."""
 
-import math
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..._basics import Array, calls, checks
-from ..._basics.labels import aligned, axes_of, unlabelled
+from ..._basics import Array, checks, listed
+from ..._basics.intake import Axis, Given, entries, is_sequence, order_of, read, text_of
+from .data_set import DataSet
+from .layout import Layout, Part
 
 
 class Observed:
-    """Everything that has an entry for each datum is flattened by rows, and loses those of the missing data.
+    """The values of all the data sets, one after the other, without those that are missing.
 
     Attributes
     ----------
-    shape : tuple
-        That of the data. A single row or column counts as a vector.
+    sets : list of DataSet
     size : int
-        Their number, the missing ones included.
+        The number of real values, the missing ones included.
     kept : index
         Selects those that are fitted.
     values : (K,) array
+    layout : Layout
     """
 
     def __init__(self, data: Any, missing: Any) -> None:
         omit = checks.choice(missing, "missing", ("raise", "omit")) == "omit"
-        self._axes, masked = axes_of(data), np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else np.False_
-        array = checks.as_floats(_filled(unlabelled(data)), "data")
-        absent = masked | (np.isnan(array) & omit)
-        for where in np.argwhere(np.atleast_1d(~np.isfinite(array) & ~absent))[:1]:
-            cure = ' To leave it out, mask it, or give missing="omit".' * bool(np.isnan(np.atleast_1d(array)[*where]))
-            raise ValueError(
-                f"data[{', '.join(map(str, where))}] is {np.atleast_1d(array)[*where]}; remove or replace every NaN "
-                f"and inf in data.{cure}"
-            )
-        if not array.size or absent.all():
-            raise ValueError(f"data must be a non-empty array, but has shape {array.shape} and no value to fit.")
-        self.shape, self.size = (array.size,) if checks.is_flat(array) else array.shape, array.size
-        if self._axes is not None and len(self.shape) < len(self._axes):
-            self._axes = [self._axes[int(np.argmax(array.shape))]]
+        kind, given = _data_sets(data)
+        self.sets = [DataSet(one, "data" + f"[{key!r}]" * (kind != "array"), omit) for key, one in given.items()]
+        if all(one.absent.all() for one in self.sets):
+            shape = f"shape {given[None].shape} and " if kind == "array" else ""
+            raise ValueError(f"data must be a non-empty array, but has {shape}no value to fit.")
+        absent, pairs = np.concatenate([one.absent for one in self.sets]), zip(given, self.sets, strict=True)
+        self.size = len(absent)
         self.kept: Any = np.flatnonzero(~absent) if absent.any() else slice(None)
-        self.values = array.ravel()[self.kept]
-        self._plain = self._axes is None and len(self.shape) == 1 and len(self.values) == self.size
+        self.values = np.concatenate([one.values for one in self.sets])[self.kept]
+        self.layout = Layout(kind, [Part(k, int((~s.absent).sum()), len(s.shape), s.is_complex) for k, s in pairs])
+        self._keys = Axis(list(given), "data")
 
     @property
     def places(self) -> np.ndarray:
-        """The index (K, ndim) in the data of each value."""
-        return np.column_stack(np.unravel_index(np.arange(self.size)[self.kept], self.shape))
+        """The index (K, ndim) of each value in its data set, filled up with zeros."""
+        ndim = max(len(one.shape) for one in self.sets)
+        return np.vstack([np.pad(one.places, [(0, 0), (0, ndim - len(one.shape))]) for one in self.sets])[self.kept]
 
     def describe(self, k: int) -> str:
         """Name the k-th value for a message."""
-        place = self.places[k].tolist()
-        labels = [axis.labels[i] for axis, i in zip(self._axes or (), place, strict=False) if axis.labels]
-        known = f" ({', '.join(map(str, labels))})" if labels and labels != place else ""
-        return f"data[{', '.join(map(str, place))}]{known}"
+        k = int(np.arange(self.size)[self.kept][k])
+        for one in self.sets[:-1]:
+            if k < len(one.values):
+                return one.describe(k)
+            k -= len(one.values)
+        return self.sets[-1].describe(k)
 
-    def output(self, value: Any) -> Array:
-        """Return what the model gave for one member."""
-        if self._plain:
-            return calls.returned_vector(value, "forward", self.size)
-        array = calls.returned_floats(self._in_order(_filled(value), "the model's output"), "forward")
-        if len(self.shape) > 1 and array.shape not in (self.shape, (self.size,)):
-            raise ValueError(f"forward must return the data's shape {self.shape}, but returned {self._unlike(array)}")
-        return calls.returned_vector(array.ravel() if len(self.shape) > 1 else array, "forward", self.size)[self.kept]
+    def pieces(self, value: Any, name: str, stacked: tuple[int, ...]) -> list[tuple[DataSet, Any, str]]:
+        """Return each data set with its part of `value`, and the name for that.
 
-    def needs_no_checks(self, values: list[Any]) -> bool:
-        """Tell whether these are plain vectors of the right size, which is far quicker than `output` for each."""
-        usual = {(np.dtype(float), (self.size,))}
-        return self._plain and set(map(type, values)) == {np.ndarray} and {(v.dtype, v.shape) for v in values} == usual
+        Or else all the values as one set, if it has the shape `stacked`, in which -1 stands for any length.
+        """
+        if self.layout.is_plain:
+            return [(self.sets[0], value, name)]
+        if not (sparse.issparse(value) or isinstance(value, LinearOperator | Mapping)):
+            # A list whose items do not stack has one for each set.
+            with suppress(*(TypeError, ValueError) * is_sequence(value)):
+                given = read(value, name)
+                value = value if is_sequence(value) and not self._is_stacked(given, stacked) else given
+        if self._is_stacked(value, stacked):
+            return [(self._whole, value, name)]
+        if self.layout.kind == "array":
+            return [(self.sets[0], value, name)]
+        parts = zip(self.sets, self._divided(value, name), self.layout.parts, strict=True)
+        return [(one, piece, f"{name}[{part.key!r}]") for one, piece, part in parts]
 
-    def outputs(self, value: Any, count: int) -> Array:
-        """Return what a vectorized model gave for `count` members."""
-        if not self._plain:
-            axes = None if self._axes is None or np.ndim(value) == 1 else [None, *self._axes]
-            value = calls.returned_floats(aligned(_filled(value), axes, "the model's output"), "forward")
-            value = value.reshape(count, -1) if value.shape == (count, *self.shape) else value
-        return calls.returned_rows(value, "forward", count, self.size)[:, self.kept]
-
-    def rows(self, matrix: Any, name: str) -> Any:
-        """Put the rows of a model's matrix, or of its Jacobian, in the data's order. None is left out yet."""
-        if self._axes is not None and np.ndim(matrix) == len(self._axes) + 1:
-            matrix = aligned(matrix, [*self._axes, None], name)
-        dense = not (sparse.issparse(matrix) or isinstance(matrix, LinearOperator))
-        if dense and len(self.shape) > 1 and np.shape(matrix)[:-1] == self.shape:
-            return np.reshape(matrix, (self.size, -1))
-        return matrix
+    def rows(self, matrix: Any, name: str, unknowns: Axis, power: int = 1) -> Any:
+        """Return a model's matrix, or its Jacobian, with a row for each value. None is left out yet."""
+        blocks = [
+            one.rows(part, title, unknowns, power) for one, part, title in self.pieces(matrix, name, (self.size, -1))
+        ]
+        if len(blocks) == 1:
+            return blocks[0]
+        if any(isinstance(block, LinearOperator) for block in blocks):
+            raise TypeError(f"{name} has an operator for one of several data sets. Give one operator for them all.")
+        blocks = [
+            block.reshape(len(one.values), -1) if block.ndim < 2 else block
+            for one, block in zip(self.sets, blocks, strict=True)
+        ]
+        for one, block in zip(self.sets, blocks, strict=True):
+            if block.shape != (shape := (len(one.values), blocks[0].shape[1])):
+                raise ValueError(f"{name} must have the shape {shape} for {one.title}, not {block.shape}.")
+        return (
+            sparse.vstack(list(map(sparse.csr_array, blocks)))
+            if any(map(sparse.issparse, blocks))
+            else np.vstack(blocks)
+        )
 
     def spread_out(self, weights: Array) -> Array:
         """Return weights (n, K) with zeros for the missing data."""
@@ -95,46 +106,87 @@ class Observed:
         return every
 
     def noise_std(self, value: Any) -> Any:
-        if value is None or self._plain:
-            return value
-        array = checks.as_floats(self._in_order(_filled(value), "noise_std"), "noise_std")
-        if array.size == 1:
-            return array.item()
-        if not (checks.is_flat(array) and array.size == self.size):
-            if len(self.shape) == 1 or not _broadcasts(array.shape, self.shape):
-                raise ValueError(f"noise_std must be a scalar or fit the shape {self.shape}, not {self._unlike(array)}")
-            array = np.broadcast_to(array, self.shape)
-        std = array.ravel()[self.kept]
+        if value is None:
+            return None
+        pieces = self.pieces(value, "noise_std", (self.size,))
+        std = np.concatenate([one.noise_std(part, title) for one, part, title in pieces])[self.kept]
         for k in np.flatnonzero(~((std > 0) & (std < np.inf)))[:1]:
-            raise ValueError(f"noise_std is {std[k]:g} for {self.describe(k)}, but must be positive and finite.")
+            cure = " To impose a value exactly, make it a constraint." * bool(std[k] == 0)
+            place = f"[{k}]" * (self.layout.is_plain and entries(value) == len(std) == self.sets[0].shape[0])
+            raise ValueError(
+                f"noise_std{place} is {std[k]:g} for {self.describe(k)}, but must be positive and finite.{cure}"
+            )
         return std
 
     def noise_cov(self, value: Any) -> Any:
-        if value is None or self._plain:
-            return value
-        if not sparse.issparse(value):
-            axes = None if self._axes is None or len(self._axes) > 1 else [self._axes[0]._replace(name=None)] * 2
-            value = checks.as_floats(aligned(_filled(value), axes, "noise_cov"), "noise_cov")
-            value = value.reshape(self.size, -1) if value.shape == 2 * self.shape else value
-        if value.shape != (self.size, self.size):
+        if value is None:
+            return None
+        blocks = [one.noise_cov(part, title) for one, part, title in self.pieces(value, "noise_cov", 2 * (self.size,))]
+        cov = blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks)
+        return (sparse.csr_array(cov) if sparse.issparse(cov) else cov)[self.kept][:, self.kept]
+
+    @cached_property
+    def _whole(self) -> DataSet:
+        """All the values as one real vector, with the labels that ``pandas.concat`` gives a dict."""
+        labels = [
+            (part.key, label, *half)
+            for part, one in zip(self.layout.parts, self.sets, strict=True)
+            for half in ([("real",), ("imag",)] if one.is_complex else [()])
+            for label in one.flat.labels or range(one.size)
+        ]
+        unit = self.sets[0].unit if len({text_of(one.unit) for one in self.sets}) == 1 else None
+        return DataSet(Given(np.zeros(self.size), (Axis(labels),), unit), "data")
+
+    def _is_stacked(self, value: Any, shape: tuple[int, ...]) -> bool:
+        own = getattr(value, "shape", ())
+        own = (max(own),) if len(shape) == 1 < len(own) and checks.is_flat(value) else own
+        if len(own) != len(shape) or any(wanted not in (-1, size) for size, wanted in zip(own, shape, strict=True)):
+            return False
+        if not isinstance(value, Given):
+            return value.dtype.kind != "c"
+        is_convertible = value.unit is None or self._whole.unit is not None
+        return is_convertible and not value.is_complex and self._keyed_axis(value) is None
+
+    def _keyed_axis(self, given: Given) -> int | None:
+        return next((i for i, axis in enumerate(given.axes or ()) if axis.is_labelled and axis.holds(self._keys)), None)
+
+    def _divided(self, value: Any, name: str) -> list[Any]:
+        """Return a part for each set. Anything that has none is meant for each."""
+        keys, count = Axis(), len(self.sets)
+        if isinstance(value, Mapping):
+            parts, keys = list(value.values()), Axis(list(value))
+            if not keys.holds(self._keys):
+                raise ValueError(f"{name} must have the keys of data, {self._keys.labels}, not {keys.labels}.")
+        elif isinstance(value, Given) and (
+            (axis := self._keyed_axis(value)) is not None or value.shape[:1] == (count,)
+        ):
+            parts, keys = value.slices(axis or 0), value.axes[axis or 0] if value.axes else keys
+        elif is_sequence(value) and len(value) == count:
+            parts = list(value)
+        elif is_sequence(value) and any(np.iterable(item) for item in value):
+            raise ValueError(f"{name} must have an item for each of the {count} data sets, but has {len(value)}.")
+        elif len(getattr(value, "shape", ())) and len({one.shape for one in self.sets}) > 1 and entries(value) > 1:
+            shapes = listed([one.shape for one in self.sets], " and ")
             raise ValueError(
-                f"noise_cov must have shape {(self.size, self.size)}, with a row for each datum, missing or not, but "
-                f"has shape {value.shape}."
+                f"{name} has shape {value.shape}, but data are {count} sets of the shapes {shapes}. Give it an item for "
+                f"each set, or all {self.size} values in a row."
             )
-        return (sparse.csr_array(value) if sparse.issparse(value) else value)[self.kept][:, self.kept]
-
-    def _in_order(self, value: Any, name: str) -> Any:
-        if len(self.shape) == 1 and np.ndim(value) == 2 and hasattr(value, "squeeze") and math.prod(value.shape) > 1:
-            value = value.squeeze()
-        return aligned(value, self._axes, name)
-
-    def _unlike(self, array: Array) -> str:
-        return f"shape {array.shape}." + " It looks transposed." * (array.shape[::-1] == self.shape)
+        else:
+            return [value] * count
+        return [parts[i] for i in order_of(keys, self._keys, name) or range(count)]
 
 
-def _filled(value: Any) -> Any:
-    return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
-
-
-def _broadcasts(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
-    return len(shape) <= len(whole) and all(n in (1, m) for n, m in zip(shape[::-1], whole[::-1], strict=False))
+def _data_sets(data: Any) -> tuple[str, dict[Any, Given]]:
+    """A list is one array if its items are alike in their shape, their labels, their unit and in being complex."""
+    if isinstance(data, Mapping):
+        return "dict", {key: read(value, f"data[{key!r}]") for key, value in data.items()}
+    if is_sequence(data) and not all(isinstance(item, int | float | complex | None) for item in data):
+        items = [read(np.nan if item is None else item, f"data[{i}]") for i, item in enumerate(data)]
+        forms = [
+            (one.shape, [axis.labels for axis in one.axes or ()], text_of(one.unit), bool(one.ndim) and one.is_complex)
+            for one in items
+            if one.ndim or one.mask is None
+        ]
+        if any(form != forms[0] for form in forms):
+            return "list", dict(enumerate(items))
+    return "array", {None: read(data, "data")}

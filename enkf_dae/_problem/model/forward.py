@@ -11,12 +11,14 @@ import numpy as np
 
 from ..._basics import Array, BadValue, OutOfBudget, Stats, TooManyFailures, calls, checks
 from ..._basics.algebra import times_columns
+from ..._basics.intake import entries
 from ..._basics.run_checks import ON_FAILED_RUN
 from ..._space import differences
 from ..._space.frame import Frame
 from ..data.flags import FailureFlags
-from ..problem import Problem, observed_of, weights_of
+from ..problem import Problem, axis_of_unknowns, observed_of, reader_of, regressors, weights_of
 from .parallel import Raised, Task, run_blocks
+from .simulator import serving
 
 #: An output this large may be a simulator's flag for a failure.
 _FAILURE_FLAG = 1e15
@@ -150,7 +152,10 @@ class CallableModel(Model):
     def __init__(self, problem: Problem, executor: Executor | None, forgives: bool = False) -> None:
         super().__init__(problem)
         self.forgives = forgives
-        self._raised: dict[int, str] = {}
+        self._reader, self._unknowns = reader_of(problem), regressors(axis_of_unknowns(problem))
+        self._forward = serving(problem.forward, problem.names, self._reader.entries)
+        #: How the runs of the latest batch failed as a whole, by member.
+        self._faults: dict[int, str] = {}
         self._flags, self._flagged = (
             FailureFlags(problem.data, self.observation_noise.std, problem.bounds),
             set[bytes](),
@@ -169,9 +174,9 @@ class CallableModel(Model):
             raise BadValue(self.complaint)
         return outputs.reshape(*u.shape[:-1], -1)
 
-    def attempt(self, u: Array, told: Array | None = None) -> Array:
-        """Return the outputs (n, K), with a row of NaN for each run that failed. `told` are those of runs elsewhere."""
-        outputs, failed = self._checked(u, told)
+    def attempt(self, u: Array) -> Array:
+        """Return the outputs (n, K), with a row of NaN for each run that failed."""
+        outputs, failed = self._checked(u)
         outputs[failed] = np.nan
         if self.forgives and self.stats.failed_runs > (1 - _QUORUM) * self.stats.forward_evaluations + _BAD_LUCK:
             raise self.too_many(f"{self.stats.failed_runs} of {self.stats.forward_evaluations} runs")
@@ -180,10 +185,10 @@ class CallableModel(Model):
     def with_stand_ins(self, u: Array, told: Array | None, least: int | None) -> tuple[Array, np.ndarray | None]:
         """Return the outputs, with those of others in the place of members that failed, and whose they are.
 
-        At `least` so many must work; by default, enough for a covariance.
+        At `least` so many must work; by default, enough for a covariance. `told` are the outputs of runs elsewhere.
         """
-        outputs = self.attempt(u, told)
-        works = np.isfinite(outputs[:, 0])
+        outputs, failed = self._checked(u, told)
+        works = ~failed
         if works.all():
             return outputs, None
         if not (self.forgives or self.only_flags):
@@ -214,8 +219,8 @@ class CallableModel(Model):
             blocks = list(run_blocks(Task(jac, False), group, self._executor, self.deadline))
             self.stats.forward_jacobians += _calls(blocks)
             for _, values, error in blocks:
-                given = (calls.returned_matrix(observed.rows(v, "forward_jac"), "forward_jac", shape) for v in values)
-                result += [frame.pull(matrix)[observed.kept] for matrix in given]
+                given = (observed.rows(value, "The value of forward_jac", self._unknowns) for value in values)
+                result += [frame.pull(calls.returned_matrix(m, "forward_jac", shape))[observed.kept] for m in given]
                 if error is not None:
                     calls.blame(error, "forward_jac", len(result))
                     raise error
@@ -249,7 +254,7 @@ class CallableModel(Model):
     def _checked(self, u: Array, told: Array | None = None) -> tuple[Array, np.ndarray]:
         """Return the outputs as rows, and which of them are unusable."""
         rows, count = self._inside(u).reshape(-1, u.shape[-1]), u.shape[-2]
-        self._raised, self.only_flags = {}, False
+        self._faults, self.only_flags = {}, False
         if told is not None:
             outputs = told.copy()
             self.stats.rounds += 1
@@ -269,7 +274,7 @@ class CallableModel(Model):
                 self._known.pop(key, None)
             self.stats.failed_runs += len(keys)
             row, k = np.argwhere(~usable)[0]
-            fault = self._raised.get(row % count, f"returned {outputs[row, k]:g} in output {k}")
+            fault = self._faults.get(row % count, f"returned {self._reader.complaint(outputs[row, k])} in output {k}")
             self.complaint = f"forward {fault} for member {row % count}"
         return outputs, failed
 
@@ -308,41 +313,34 @@ class CallableModel(Model):
             raise OutOfBudget
         vectorized = self.problem.vectorized
         outputs, done = np.empty((len(rows), self._size)), 0
-        blocks = list(
-            run_blocks(Task(self.problem.forward, vectorized, self.forgives), rows, self._executor, self.deadline)
-        )
+        blocks = list(run_blocks(Task(self._forward, vectorized, self.forgives), rows, self._executor, self.deadline))
         self.stats.rounds += 1
         self.stats.forward_evaluations += len(rows) if vectorized else _calls(blocks)
         for block, values, error in blocks:
-            if isinstance(error, Exception) and self.forgives:
-                outputs[done : done + len(block)] = self._halved(block, owners[done : done + len(block)], error)
-                done += len(block)
-                continue
+            part = slice(done, done := done + len(block))
+            if self.forgives and vectorized and not isinstance(error, KeyboardInterrupt):
+                value = values[0] if error is None else Raised(repr(error))
+                if error is not None or (entries(value) <= 1 and self._reader.fault(value, True)):
+                    outputs[part] = self._halved(block, owners[part], value)
+                    continue
             if error is not None:
                 culprit = self._culprit(block) if vectorized else len(values)
                 if culprit is not None:
-                    calls.blame(error, "forward", owners[done + culprit])
+                    calls.blame(error, "forward", owners[part][culprit])
                 raise error
-            part = slice(done, done + len(block))
-            if vectorized:
-                outputs[part] = self.observed.outputs(values[0], len(block))
-            elif self.observed.needs_no_checks(values):
-                outputs[part] = values
-            else:
-                outputs[part] = list(map(self._vector, values, owners[part]))
-            done += len(block)
+            outputs[part] = self._read(values[0] if vectorized else values, owners[part], vectorized)
         return outputs
 
-    def _vector(self, value: Any, owner: int) -> Array:
-        if not isinstance(value, Raised):
-            return self.observed.output(value)
-        self._raised[owner] = f"raised {value.text}"
-        return np.full(self._size, np.nan)
+    def _read(self, values: Any, owners: np.ndarray, is_batch: bool) -> Array:
+        reader, forgives = self._reader, self.forgives
+        outputs, faults = reader.batch(values, len(owners), forgives) if is_batch else reader.each(values, forgives)
+        self._faults |= {owners[j]: fault for j, fault in faults.items()}
+        return outputs
 
-    def _halved(self, block: Array, owners: np.ndarray, error: Exception) -> Array:
-        """Run the halves of a batch on which a vectorized model raised, to find the members that are at fault."""
+    def _halved(self, block: Array, owners: np.ndarray, value: Any) -> Array:
+        """Run the halves of a batch on which a vectorized model failed, to find the members that are at fault."""
         if len(block) == 1:
-            return self._vector(Raised(repr(error)), owners[0])[None]
+            return self._read([value], owners, False)
         return np.vstack([self._run(block[part], owners[part]) for part in np.array_split(np.arange(len(block)), 2)])
 
     def _culprit(self, block: Array) -> int | None:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..._basics import Array, OutOfTime
+from ..._basics.intake import detached
+from .lease import Lease, leased
 
 #: The seconds between looks at the clock, which keep Ctrl-C prompt.
 _LOOK = 0.2
@@ -37,6 +39,10 @@ class Raised:
     text: str
 
 
+class Unfinished(Exception):
+    """The function has raised. The argument is the `Outcome`."""
+
+
 @dataclass(frozen=True)
 class Task:
     """Applies a function to a block of members. It returns an exception, so its member stays known."""
@@ -45,6 +51,14 @@ class Task:
     vectorized: bool
     #: Whether to go on to the next member after an exception.
     forgives: bool = False
+
+    def on_worker(self, block: Array, lease: Lease, is_retried: bool) -> Outcome:
+        """Dask retries only a task that raises."""
+        with lease.held():
+            outcome = self(block)
+        if is_retried and (outcome.error is not None or any(isinstance(value, Raised) for value in outcome.values)):
+            raise Unfinished(outcome)
+        return outcome
 
     def __call__(self, block: Array) -> Outcome:
         results = []
@@ -63,23 +77,11 @@ class Task:
 
     def _value(self, argument: Array) -> Any:
         try:
-            return _detached(self.fun(argument.copy()))
+            return detached(self.fun(argument.copy()))
         except Exception as error:
             if self.vectorized or not self.forgives:
                 raise
             return Raised(repr(error))
-
-
-def _detached(value: Any) -> Any:
-    """Copy a function's value out of its buffer, which a simulator may hand out again on every call."""
-    if type(value) is np.ndarray or (hasattr(value, "copy") and not isinstance(value, list)):
-        return value.copy()
-    try:
-        array = np.array(value)
-    except Exception:
-        # The checks of the value will name what is wrong with it.
-        return value
-    return array if array.ndim or array.dtype.kind == "f" else value
 
 
 def run_blocks(
@@ -95,13 +97,18 @@ def run_blocks(
         return
     if time.perf_counter() >= deadline:
         raise OutOfTime
-    blocks = np.array_split(rows, min(len(rows), _worker_count(executor) or len(rows)))
+    is_dask = _dask_client(executor) is not None
     # Dask would otherwise hash each call, and answer one that it has seen without running it.
-    options = {} if _dask_client(executor) is None else {"pure": False}
+    options = {"pure": False} if is_dask else {}
+    is_retried = is_dask and bool(getattr(executor, "_kwargs", {}).get("retries"))
+    # A retry runs its whole block again.
+    count = len(rows) if is_retried and not task.vectorized else _worker_count(executor) or len(rows)
+    blocks = np.array_split(rows, min(len(rows), count))
     futures: list[Future[Outcome]] = []
     try:
-        futures.extend(executor.submit(task, block, **options) for block in blocks)
-        outcomes = [_result(future, deadline) for future in futures]
+        with leased(executor, is_dask) as lease:
+            futures.extend(executor.submit(task.on_worker, block, lease, is_retried, **options) for block in blocks)
+            outcomes = [_result(future, deadline) for future in futures]
     except (KeyboardInterrupt, OutOfTime):
         for future in futures:
             future.cancel()
@@ -119,6 +126,8 @@ def _result(future: Future[Outcome], deadline: float) -> Outcome:
             future.exception(_LOOK)
     try:
         return future.result()
+    except Unfinished as unfinished:
+        return unfinished.args[0]
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         error.add_note(
             "A process pool must pickle the model and its values. Define the model at the top level of a "

@@ -44,11 +44,14 @@ class SingularWatch:
     def __init__(self, flow: Flow, t: float, point: Point) -> None:
         self.found: str | None = None
         self._before, self._feasible_set = _Seen.at(t, point), flow.feasible_set
-        self._equalities = _Group(flow.rows, slice(flow.rows.count)) if flow.rows.enforced else None
+        may_meet = flow.rows.enforced and not _is_regular(flow.rows, point.x)
+        self._equalities = _Group(flow.rows, slice(flow.rows.count)) if may_meet else None
         self._inequalities: dict[int, _Group] = {}
 
     def check(self, step: Step, tolerance: float) -> None:
         """`tolerance` is the error that a step may make."""
+        if self._equalities is None and self._feasible_set is None:
+            return
         before, self._before = self._before, _Seen.at(step.t, step.nearby)
         for group in self._groups(before, self._before, tolerance) if self.found is None else ():
             self.found = self.found or group.check(before, self._before, step, tolerance)
@@ -152,6 +155,20 @@ class _Group:
     def _scaled(self, x: Array) -> tuple[Array, Array]:
         values, normals = self._rows.evaluate(x)
         return values[:, self._which] / self._lengths, normals[:, self._which] / self._lengths[:, None]
+
+
+def _is_regular(rows: ActiveRows, x: Array) -> bool:
+    """Tell whether the rows are one quadric that stays clear of its centre, where alone its gradient can vanish."""
+    if (quadric := rows.quadratic) is None or not isinstance(quadric.curvature, np.ndarray):
+        return False
+    is_diagonal = quadric.curvature.ndim == 1
+    bends, axes = (quadric.curvature, None) if is_diagonal else np.linalg.eigh(quadric.curvature)
+    slope, bend = quadric.slope if axes is None else quadric.slope @ axes, np.abs(bends).max()
+    centre = -np.divide(slope, bends, out=np.zeros_like(slope), where=np.abs(bends) > INDEPENDENT * bend)
+    reach = _VANISHED * np.linalg.norm((x if axes is None else x @ axes) - centre, axis=1).max()
+    value, normal = quadric.offset + (slope + bends * centre / 2) @ centre, slope + bends * centre
+    rounding = ROUNDING * float(rows.reach[0] * rows.lengths[0])
+    return bool(np.linalg.norm(normal) > bend * reach or abs(value) > bend * reach**2 + rounding)
 
 
 def _weakest(normals: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from .._attempts import Attempts, or_nan
 from .._base import COMPLEX_DENSE_LIMIT, Integrator, StepFailure, Traits
 from .._equations import DAE
 from .._shield import Shield
-from .library import UNLIMITED, load_assimulo
+from .library import UNLIMITED, require_assimulo
 
 #: The collocation points of Radau IIA before the step's end, less one, which RADAU5's interpolant is built on.
 _NODES = (4 + math.sqrt(6)) / 10 - 1, (4 - math.sqrt(6)) / 10 - 1
@@ -79,7 +79,7 @@ class Radau5(Integrator):
         )
 
     def _require_library(self) -> None:
-        load_assimulo(self.name)
+        require_assimulo(self.name)
 
 
 def _interpolate(before: float, end: float, terms: Array, t: float) -> Array:

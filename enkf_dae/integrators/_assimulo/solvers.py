@@ -7,7 +7,7 @@ from typing import Any
 from ..._basics import ROUNDING, checks
 from .._base import BDF_ORDER, COMPLEX_DENSE_LIMIT, DENSE_LIMIT, Adaptive, Integrator, Traits, take_shared_options
 from .drivers import GLIMDA, LSODAR, ODASSL, CVode, Driver, Radau5ODE, Rodas
-from .library import load_assimulo
+from .library import require_assimulo
 
 _STEPS = ("inith", "maxh")
 #: DASSL refuses a tolerance below a hundred rounding errors, aloud.
@@ -128,7 +128,7 @@ class Assimulo(Integrator):
         return replace(traits, high_order=False, implicit=False) if _WEAKENING & dict(self.options).keys() else traits
 
     def _require_library(self) -> None:
-        load_assimulo(self.name)
+        require_assimulo(self.name)
         SOLVERS[self.solver].driver.check_options(self.solver, dict(self.options))
 
     def _options(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem
 from ..._basics import Array, checks
+from ..._basics.intake import Axis, read
 from .._core import Method, checked_start, violations
 from .._shared.table import Report, Table, plain
 from .reference import Task, make_reference, reference_tolerance, unresolved
@@ -55,15 +56,20 @@ def score(
         `work_precision` gives them; which are `unresolved`; and the facts about the reference. The
         table ``path`` has the `state_error`, `multiplier_error` and `drift` at each time.
     """
-    start, times = checked_start(problem, ensemble, feasible=True).members, checks.vector(t, "t")
+    given, times = checked_start(problem, ensemble, feasible=True), checks.vector(t, "t")
+    start = given.members
     if times[-1] <= 0 or times[0] < 0 or (np.diff(times) <= 0).any():
         raise ValueError("t must increase strictly, from zero or later, and end after zero.")
-    states = _stack(members, "members", (len(times), *start.shape))
+    states = _stack(members, "members", (len(times), *start.shape), given.axes)
     if times[0] == 0 and (np.abs(states[0] - start) > _SAME_START * (start.std(axis=0) + np.abs(start))).any():
         raise ValueError("members at t = 0 are not those of ensemble. Check the start, and the order of the members.")
     values = np.array([violations(problem, state) for state in states])
     shape = len(times), *problem.constraint_values(start).shape
-    forces = np.full(shape, np.nan) if multipliers is None else _stack(multipliers, "multipliers", shape)
+    forces = (
+        np.full(shape, np.nan)
+        if multipliers is None
+        else _stack(multipliers, "multipliers", shape, (given.axes[0], Axis()))
+    )
     task = Task.checked(problem, ensemble, times[-1], inflation, reference_seconds, "reference_seconds")
     truth, facts = make_reference(task, reference, reference_tolerance(reference_rtol), times)
     result = _Foreign(states, forces)
@@ -74,9 +80,11 @@ def score(
     return Report("Score of a result from elsewhere", plain(summary | facts), {"path": path})
 
 
-def _stack(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+def _stack(value: Any, name: str, shape: tuple[int, ...], axes: Sequence[Axis]) -> Array:
     """Return an array of `shape`. An axis of length one may be left out, as MATLAB does."""
-    array = checks.finite_array(value, name)
+    given = read(value, name)
+    wanted = [axis for axis, size in zip([Axis(), *axes], shape, strict=True) if size > 1 or given.ndim == len(shape)]
+    array = checks.finite_array(given, name, wanted)
     if array.shape == shape or array.squeeze().shape == tuple(size for size in shape if size != 1):
         return array.reshape(shape)
     hint = (

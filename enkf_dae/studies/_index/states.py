@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ... import Problem, Solution
 from ..._basics import Array, checks
-from .._core import has_inequalities, has_inequality_multipliers, require_problem
+from .._core import axis_of_unknowns, checked_members, has_inequalities, has_inequality_multipliers, require_problem
 
 
 class States(NamedTuple):
@@ -23,11 +23,11 @@ def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> Stat
     times: list[float | None]
     if isinstance(state, Solution):
         times, options = state.t.tolist(), state.options
-        ensembles = [checks.members(u, "The solution's ensemble", problem.dimension) for u in state.ensemble]
+        ensembles = [checked_members(problem, u, "The solution's ensemble") for u in state.ensemble]
         if has_inequality_multipliers(state) != has_inequalities(problem):
             raise ValueError("Only one of problem and the run has inequalities. Pass the Problem that was solved.")
     else:
-        times, options, ensembles = [None], {}, [checks.members(state, "state", problem.dimension)]
+        times, options, ensembles = [None], {}, [checked_members(problem, state, "state")]
     size = checks.number(
         options.get("inflation", 0.0) if inflation is None else inflation, "inflation", allow_zero=True
     )
@@ -35,7 +35,11 @@ def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> Stat
         raise ValueError(
             "Inflation needs C(0), and the run is perturbed or did not save t = 0. Pass its ensemble as initial."
         )
-    start = ensembles[0] if initial is None else checks.members(initial, "initial", ensembles[0].shape[1])
+    start = (
+        ensembles[0]
+        if initial is None
+        else checks.members(initial, "initial", ensembles[0].shape[1], axis_of_unknowns(problem))
+    )
     return States(
         times,
         ensembles,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ... import IntegrationError, Problem, Solution, solve
 from ..._basics import MEMBER_ROUNDING, Array, checks
+from ..._basics.intake import Axis, Rule, take
 from ..._basics.run_checks import GRID_ROUNDING, SMALLEST_RTOL, TOLERANCE_STEP
 from .._core import Flow, Integrator, linearize, make_flow, require_response, with_options
 from .._shared.linearized import exponent, require_dense
@@ -309,11 +310,14 @@ def _gap(rough: Pair, fine: Pair, name: str) -> tuple[Array, Array]:
 
 def _sizes(delta: Delta, times: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Return the largest norms (n, J + 1) of a perturbation up to each time, and its norm (n,) then."""
+    # A norm does not depend on the order of a member's entries.
+    axes = Axis(rule=Rule.NUMBER), Axis(rule=Rule.WAIT)
     if delta is None:
         return np.zeros((len(times), shape[0] + 1)), np.zeros(len(times))
     largest, now = [], []
     for earlier, t in zip([0.0, *times[:-1]], times, strict=True):
-        norms = _norms(np.array([np.broadcast_to(delta(s), shape) for s in np.linspace(earlier, t, _SAMPLES)]))
+        values = (take(delta(s), "A perturbation", axes) for s in np.linspace(earlier, t, _SAMPLES))
+        norms = _norms(np.array([np.broadcast_to(value, shape) for value in values]))
         largest.append(norms.max(axis=0))
         now.append(norms[-1, -1])
     return np.maximum.accumulate(largest), np.array(now)

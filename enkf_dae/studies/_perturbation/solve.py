@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ... import IntegrationError, Problem, Solution
 from ..._basics import Array, checks
 from ..._basics.algebra import along, combine, gram, solve_each
+from ..._basics.intake import Axis
 from ..._basics.run_checks import POSITION_FORMS, TOLERANCE_STEP
 from .._core import (
     Flow,
@@ -18,6 +19,7 @@ from .._core import (
     PerturbedRun,
     Point,
     as_method,
+    checked_start,
     require_equalities,
     run_perturbed,
     takes_dae,
@@ -124,9 +126,12 @@ class Perturbed:
         checks.function(self.delta1, "delta1")
         checks.function(self.delta2, "delta2")
 
+    def _unknowns(self) -> Axis:
+        return checked_start(self.problem, self.ensemble, feasible=False).axes[1]
+
     def integrate(self, t_final: float, t_eval: Any, rtol: float, keeps_algebra: bool = True) -> PerturbedRun:
         """Return the run as the integrator made it."""
-        start = None if self.start is None else checks.members(self.start, "start", None)
+        start = None if self.start is None else checks.members(self.start, "start", None, self._unknowns())
         system = self.problem, self.ensemble, self.method, Perturbation(self.delta1, self.delta2, start), self.inflation
         return run_perturbed(*system, t_final, keeps_algebra, t_eval=t_eval, rtol=rtol)
 

@@ -1,0 +1,1 @@
+"""A simulator that is a program, which reads and writes files."""
