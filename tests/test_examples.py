@@ -173,3 +173,14 @@ def test_a_saved_file_opens_with_numpy_alone():
     result = blocks_of("docs/saved-files.md")
     assert result["header"]["format_version"] == 1
     np.testing.assert_array_equal(result["members"], ek.load("result.npz").ensemble[-1])
+
+
+def test_the_page_on_data_recovers_its_circuit():
+    best = blocks_of("docs/data.md")["best"]
+    assert best.converged and (np.abs(best.estimate - [20, 300, 1e-5]) < 3 * best.standard_errors).all()
+
+
+@pytest.mark.long
+def test_the_page_on_programs():
+    best = blocks_of("docs/programs.md")["best"]
+    assert best.converged and (np.abs(best.estimate - [2, 0.5]) < 3 * best.standard_errors).all()

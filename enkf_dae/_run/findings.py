@@ -72,7 +72,7 @@ def failure_caveats(model: Model, stats: Stats) -> list[Caveat]:
         if not model.has_used_flags:
             text += "They were left out."
         else:
-            text += "It was fitted as it stands. If it is one, return NaN instead, "
+            text += "It was fitted as it stands. If it is one, return NaN instead or declare it as failure_value, "
             text += 'and use iterate or minimize with failed="resample".'
         caveats.append(Caveat(Code.FAILURE_FLAG, text))
     return caveats

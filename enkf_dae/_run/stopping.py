@@ -83,7 +83,7 @@ class Budget:
         The most runs of a callable model. It is not exceeded, provided that it covers the start.
     seconds : float, optional
         Wall time. It is checked after each step. An executor that has not answered five seconds later, or 2% of the
-        budget if that is more, is given up.
+        budget if that is more, is given up. Without an executor, it cannot end a model that hangs.
     """
 
     forward_evaluations: int | None = None

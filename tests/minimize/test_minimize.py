@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import nist
 import numpy as np
 import optima
 import pytest
@@ -282,3 +283,16 @@ def test_a_poor_fit_in_a_valley_too_gentle_to_resolve_is_not_convergence():
     problem = ek.Problem(model, model([0.0056, 6181, 345]), noise_std=1, constraint=product)
     run = ek.minimize(problem, np.c_[b, b[:, 0] * b[:, 1]], max_steps=60, on_failure="return")
     assert run.converged == (run.misfit[-1] < 1e-6)
+
+
+@pytest.mark.long
+def test_a_long_search_resumes_if_the_judges_axes_lead_nowhere():
+    """Kowalik and Osborne's enzyme data, from the far start of NIST's MGH09, with its certified values."""
+    x = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
+    y = np.array([1957, 1947, 1735, 1600, 844, 627, 456, 342, 323, 235, 246]) / 1e4
+    tie = ek.NonlinearEquality(lambda u: u[4] - u[0] * u[1])
+    problem = ek.Problem(lambda u: u[0] * (x**2 + x * u[1]) / (x**2 + x * u[2] + u[3]), y, noise_std=1, constraint=tie)
+    for seed in range(5):
+        best = ek.minimize(problem, nist.samples_around(np.array([25, 39, 41.5, 39]), seed))
+        assert best.converged
+        np.testing.assert_allclose(best.estimate[:4], [0.19280693458, 0.19128232873, 0.12305650693, 0.13606233068], 1e-5)
