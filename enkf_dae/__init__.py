@@ -31,6 +31,8 @@ from .integrators._assimulo.ida import AssimuloIDA
 from .integrators._assimulo.radau5 import Radau5
 from .integrators._assimulo.solvers import Assimulo
 from .integrators._cvode import CVODE
+from .integrators._fixed.bdf import BDF
+from .integrators._fixed.runge_kutta import RungeKutta
 from .integrators._ida import IDA
 from .integrators._scipy import DOP853, SciPy
 
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 __version__ = VERSION
 
 __all__ = [
+    "BDF",
     "CVODE",
     "DOP853",
     "IDA",
@@ -64,6 +67,7 @@ __all__ = [
     "QuadraticEquality",
     "QuadraticInequality",
     "Radau5",
+    "RungeKutta",
     "SciPy",
     "Solution",
     "Stats",

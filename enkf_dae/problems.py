@@ -10,7 +10,7 @@ from ._basics import Array, checks, require_memory
 from ._constraints.declared import LinearEquality, QuadraticEquality
 from ._problem.problem import Problem
 
-__all__ = ["Experiment", "circle", "elliptic"]
+__all__ = ["Experiment", "circle", "ellipsoid", "elliptic"]
 
 _KINDS = ("convex", "nonconvex", "linear", "positive")
 _PRIORS = ("bridge", "white")
@@ -110,4 +110,19 @@ def circle(*, members: int = 8, noise_std: float = 0.1, seed: int | np.random.Ge
     ensemble = np.column_stack([np.cos(angles), np.sin(angles)])
     return Experiment(
         problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=np.arange(2.0)
+    )
+
+
+def ellipsoid(*, members: int = 5, seed: int | np.random.Generator = 0) -> Experiment:
+    """Return a gentle problem for measuring orders: three unknowns on an ellipsoid, seen through a matrix.
+
+    The ensemble is wide, and up to t = 1 it moves by about its own spread. So ten steps already show a method's order.
+    """
+    members, rng = checks.integer(members, "members", 2), checks.generator(seed)
+    forward, surface = np.array([[2.0, 1, 0], [0, 1, 1], [1, 0, 2]]), QuadraticEquality([1, 2, 4], c=-1)
+    truth, noise = np.array([1, 0.5, np.sqrt(0.125)]), np.array([-1.0, 0.2, -1.2])
+    problem = Problem(forward, forward @ truth + noise, noise_std=1.0, constraint=surface)
+    ensemble = problem.project(rng.normal([0.5, 0.4, 0.3], 0.5, (members, 3)), scale=1.0)
+    return Experiment(
+        problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=np.arange(3.0)
     )

@@ -19,7 +19,7 @@ settings.load_profile("quick")
 
 #: The optional module behind each mark.
 OPTIONAL = {"ida": "sksundae", "assimulo": "assimulo", "dask": "distributed", "files": "openpyxl"}
-OPTIONAL |= {"kernels": "enkf_dae._kernels.compiled", "units": "pint"}
+OPTIONAL |= {"kernels": "enkf_dae._kernels.compiled", "units": "pint", "digits": "flint"}
 
 
 @pytest.fixture(scope="session", autouse=True)

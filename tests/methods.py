@@ -25,4 +25,5 @@ def marked(*names):
 
 DAE = marked("ida", "assimulo-ida", "radau5", "odassl", "glimda")
 ADAPTIVE = marked(*CLASSES)
-ALL = [*ADAPTIVE, *marked("imex")]
+FIXED = ["runge-kutta", "fixed-bdf"]
+ALL = [*ADAPTIVE, *marked("imex", *FIXED)]

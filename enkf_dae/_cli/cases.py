@@ -16,12 +16,13 @@ from .._problem.problem import Problem
 from .output import protect, tell
 from .workers import open_executor, worker_options
 
-_BUILT_IN = ("convex", "nonconvex", "linear", "positive", "circle")
+_BUILT_IN = ("convex", "nonconvex", "linear", "positive", "circle", "ellipsoid")
 #: The options that choose a case. Each is None unless the user gave it.
 _CHOICES = ("members", "dimension", "prior", "seed", "t_final", "inflation")
 _PROBLEM_HELP = (
-    "PROBLEM is a TOML problem file, or a built-in problem: convex (the default), nonconvex or linear, "
-    "which are the paper's elliptic problems; positive, which has u >= 0; or circle."
+    "PROBLEM is a TOML problem file, or a built-in problem: convex, nonconvex or linear, "
+    "which are the paper's elliptic problems; positive, which has u >= 0; circle; or ellipsoid. The default is "
+    "{}."
 )
 
 
@@ -37,10 +38,16 @@ class Case:
     executor: Executor | None = None
     #: Whether the final time is a file's, and so was chosen for another purpose.
     may_shorten: bool = False
+    inflation_std: Any = None
+
+    @property
+    def flow(self) -> dict[str, Any]:
+        """The keywords that choose the flow."""
+        return {"inflation": self.inflation, "inflation_std": self.inflation_std if self.inflation else None}
 
 
 def case_options(
-    *, members: int, dimension: int, t_final: float, cut: str = ""
+    *, members: int, dimension: int, t_final: float, cut: str = "", problem: str = "convex"
 ) -> Callable[[Callable[..., None]], Any]:
     """Add the argument PROBLEM and its options to a command, which receives them as `case`.
 
@@ -49,8 +56,8 @@ def case_options(
     """
 
     def decorate(command: Callable[..., None]) -> Any:
-        @click.argument("source", metavar="[PROBLEM]", default="convex")
-        @_option("--members", int, "J", "Ensemble size", f"{members}; 8 for circle; a file's own")
+        @click.argument("source", metavar="[PROBLEM]", default=problem)
+        @_option("--members", int, "J", "Ensemble size", f"{members}; 8 for circle, 5 for ellipsoid; a file's own")
         @_option("--dimension", int, "D", "Unknowns of an elliptic problem", dimension)
         @_option("--prior", click.Choice(["bridge", "white"]), None, "Prior of an elliptic problem", "bridge")
         @_option("--seed", int, "N", "Seed of the ensemble, and of built-in data", "0, or a file's own")
@@ -64,7 +71,7 @@ def case_options(
             with open_executor(workers, scheduler) as executor:
                 command(case=replace(case, executor=executor), **rest)
 
-        with_case.__doc__ = f"{(command.__doc__ or '').rstrip()}\n\n    {_PROBLEM_HELP}"
+        with_case.__doc__ = f"{(command.__doc__ or '').rstrip()}\n\n    {_PROBLEM_HELP.format(problem)}"
         return with_case
 
     return decorate
@@ -82,14 +89,14 @@ def _case(source: str, given: dict[str, Any], sizes: dict[str, Any], t_final: fl
     }
     if source not in _BUILT_IN and not (Path(source).suffix or Path(source).exists()):
         checks.choice(source, "PROBLEM, unless it is a problem file,", _BUILT_IN)
-    if source in _BUILT_IN[:-1]:
+    if source in _BUILT_IN[:-2]:
         setup = problems.elliptic(source, **(sizes | given))
     else:
         for name in sorted(given.keys() & {"dimension", "prior"}):
             raise ValueError(f"{_flag(name)} applies only to convex, nonconvex, linear and positive, not to {source}.")
-        if source != "circle":
+        if source not in _BUILT_IN:
             return replace(_from_file(source, given, t_final), may_shorten="t_final" not in timing, **timing)
-        setup = problems.circle(**given)
+        setup = getattr(problems, source)(**given)
     return replace(Case(source, setup.problem, setup.ensemble, t_final, 0.0), **timing)
 
 
@@ -101,7 +108,12 @@ def _from_file(source: str, given: dict[str, Any], t_final: float) -> Case:
     if "steps" in options and options.get("dt") != "adaptive":
         t_final = options.pop("steps") * options.pop("dt", 1.0)
     case = Case(
-        source, content.problem, content.ensemble, options.pop("t_final", t_final), options.pop("inflation", 0.0)
+        source,
+        content.problem,
+        content.ensemble,
+        options.pop("t_final", t_final),
+        options.pop("inflation", 0.0),
+        inflation_std=options.pop("inflation_std", None),
     )
     if options:
         click.echo(f"Note: a study makes its own runs, and does not use {', '.join(options)} from {source}.", err=True)

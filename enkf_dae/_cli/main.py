@@ -9,7 +9,7 @@ from .._basics import checks
 from .._version import VERSION
 from .command import usage_line
 
-_COMMANDS = ("demo", "init", "run", "plot", "compare", "score", "index", "perturb")
+_COMMANDS = ("demo", "init", "run", "plot", "compare", "orders", "score", "index", "perturb")
 
 
 class _Commands(click.Group):

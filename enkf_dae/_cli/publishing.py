@@ -20,8 +20,8 @@ _LEDGER = ".enkf-dae"
 _SUMMARY = "summary.json"
 #: The names of our results, by which those that no ledger lists are recognised.
 _OURS = re.compile(
-    r"(result|summary|estimate|ensemble|history|fit|score|compare|work-precision|errors|costs|drift|step-sizes"
-    r"|diagnostics|spectrum|differentiation|conditioning|sweep|gronwall|solution)(-[\w-]+)?\.(npz|json|csv|png|pdf|svg)"
+    r"(result|summary|estimate|ensemble|history|fit|score|compare|orders|work-precision|errors|costs|drift|step-sizes"
+    r"|diagnostics|spectrum|differentiation|conditioning|sweep|gronwall|solution)(-[\w-]+)?\.(npz|json|csv|png|pdf|svg|tex)"
 )
 
 

@@ -42,9 +42,11 @@ class Forcing:
     def __init__(self, perturbation: Perturbation, flow: Flow) -> None:
         self._perturbation, self._flow = perturbation, flow
         self._dual = flow.span.dual
-        # Linear constraints have no multiplier, so nothing would resist a move across them.
+        # Within a span, linear constraints have no multiplier, so nothing would resist a move across them.
         linear = {i: c.A for i, c in enumerate(flow.problem.constraints) if isinstance(c, LinearEquality)}
-        self._planes = [(i, rows, abs(rows) @ flow.span.frame.spread) for i, rows in linear.items()]
+        self._planes = [
+            (i, rows, abs(rows) @ flow.span.frame.spread) for i, rows in linear.items() if not flow.span.is_whole
+        ]
 
     def push(self, t: float) -> Array:
         """Return δ₁ (J, r)."""

@@ -21,7 +21,7 @@ _SHARE = 0.05
 _FREE = ("t_final", "max_steps", "budget_evaluations", "budget_seconds", "failed")
 #: What options stand for in a file that was written before they existed.
 _ABSENT = {"calibrate": True, "dense_output": False, "events": [], "verify": False, "refinement": 1.0}
-_ABSENT |= {"weighted_discrepancy": False}
+_ABSENT |= {"weighted_discrepancy": False, "order": 1}
 
 
 class Checkpoint:

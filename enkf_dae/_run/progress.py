@@ -1,5 +1,6 @@
 """A progress bar on standard error."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -16,7 +17,7 @@ def progress_bar(shown: bool, share_done: Callable[[float], float] | None) -> It
     with tqdm(total=1.0, miniters=0, bar_format=layout) as bar:
 
         def advance(t: float, misfit: float) -> None:
-            bar.set_postfix_str(f"t={t:.3g}, misfit={misfit:.3g}", refresh=False)
+            bar.set_postfix_str(f"t={t:.3g}" + f", misfit={misfit:.3g}" * math.isfinite(misfit), refresh=False)
             bar.update(0.0 if share_done is None else min(share_done(t), 1.0) - bar.n)
 
         yield advance

@@ -79,7 +79,7 @@ def run_perturbed(
     ensemble: Any,
     method: Integrator,
     perturbation: Perturbation,
-    inflation: float,
+    flow_options: dict[str, Any],
     t_final: Any,
     keeps_algebra: bool,
     **options: Any,
@@ -88,7 +88,7 @@ def run_perturbed(
 
     def run(whole_space: bool) -> PerturbedRun:
         started = time.perf_counter()
-        setup = FlowSetup(problem, ensemble, inflation=inflation, whole_space=whole_space)
+        setup = FlowSetup(problem, ensemble, whole_space=whole_space, **flow_options)
         start, shape = perturbation.start, setup.start.members.shape
         if start is not None and start.shape != shape:
             raise ValueError(f"start must have the ensemble's shape {shape}, not {start.shape}.")

@@ -57,7 +57,15 @@ class TimeLoop(EnsembleRun):
         stepper, rtol, contacts = settings.stepper, settings.request.rtol, Contacts(flow)
         perturbed = forcing is not None
         cure = "Use inflation, such as inflation=0.1, or stop earlier."
-        guard = Guard(flow, cure, rtol, contacts if stepper.follows_flow else None, stepper.controls_drift, perturbed)
+        guard = Guard(
+            flow,
+            cure,
+            rtol,
+            contacts if stepper.follows_flow else None,
+            stepper.controls_drift,
+            perturbed,
+            stepper.reports_drift,
+        )
         super().__init__(flow, settings, origin, guard, contacts, discrete=not stepper.adaptive)
         self._max_steps, self._projects = stepper.method.max_steps, stepper.projects
         self._reserve = len(origin.point.x) * flow.runs_per_member

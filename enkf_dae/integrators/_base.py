@@ -162,7 +162,10 @@ class Integrator(Adaptive):
     ----------
     controls_error : bool
         Set it to False in a subclass that ignores the tolerances, as one with fixed steps does. It is then never
-        restarted, each result says that its error has no control, and it cannot verify or serve as a reference.
+        restarted, each result says that its error has no control, and it cannot serve as a reference.
+    steps : int
+        Give such a subclass this option if it takes that many equal steps. `verify` and the studies then refine it
+        through that, and its drift never ends a run.
     """
 
     formulation: str = "index1"

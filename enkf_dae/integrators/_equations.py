@@ -2,10 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from .._basics import Array
 
 Interpolant = Callable[[float], Array]
+
+
+class Linearization(NamedTuple):
+    """The matrix ``∂F/∂z + cj ∂F/∂z'`` at one point, which stays as it is whatever is evaluated later.
+
+    Attributes
+    ----------
+    matrix : callable
+        Returns it as a dense array.
+    product, precondition : callable
+        Return its product with a vector, and an approximation of that of its inverse.
+    """
+
+    matrix: Callable[[], Array]
+    product: Callable[[Array], Array]
+    precondition: Callable[[Array], Array]
 
 
 class Equation(ABC):
@@ -56,6 +74,8 @@ class DAE(Equation):
     z0, zp0 : (size,) array
         A consistent start.
     n_differential : int
+    n_position : int
+        This many of the last equations contain no algebraic unknown. They make the index 2.
     rtol : float
     atol : (size,) array
         The error allowed in one step is ``atol + rtol * abs(z)``. For the algebraic unknowns `atol` is
@@ -66,6 +86,7 @@ class DAE(Equation):
 
     zp0: Array
     n_differential: int
+    n_position = 0
 
     @abstractmethod
     def residual(self, t: float, z: Array, zp: Array, out: Array | None = None) -> Array:
@@ -82,6 +103,14 @@ class DAE(Equation):
     @abstractmethod
     def precondition(self, t: float, z: Array, cj: float, v: Array, out: Array | None = None) -> Array:
         """Return an approximation of ``solve(jacobian(t, z, cj), v)``, for cj > 0."""
+
+    def linearize(self, t: float, z: Array, cj: float, exact: bool = True) -> Linearization:
+        """Return the last three functions for one point, as a method needs that has several stages at once.
+
+        Unless it is `exact`, the derivative by the differential unknowns may be one that costs no run of the model.
+        """
+        functions = self.jacobian, self.jacobian_product, self.precondition
+        return Linearization(*(partial(function, t, z.copy(), cj) for function in functions))
 
 
 class PreconditionedDAE(DAE):

@@ -4,10 +4,11 @@ from ._compare import drift, score, step_sizes, work_precision
 from ._convergence import convergence
 from ._index import index_diagnostics, spectrum, step_conditioning
 from ._mean_field import kinetic_equation, large_ensemble_limit, moment_equations
-from ._perturb import gronwall_bound, perturbation_index
+from ._perturb import amplification, gronwall_bound, perturbation_index
 from ._solution import estimate, fit, history
 
 __all__ = [
+    "amplification",
     "convergence",
     "drift",
     "estimate",

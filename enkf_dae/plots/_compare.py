@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -12,9 +11,10 @@ from .._basics import checks, for_figure
 from ..studies._compare.reference import ERRORS, is_unresolved
 from ..studies._compare.work_precision import COSTS, DRIFTS
 from ..studies._shared.table import Report, Table
-from ._style import canvas, note, require_report
+from ._style import canvas, method_style, note, require_report
 
-_MARKERS = "osD^vP*X<>h"
+#: A curve of many steps has a marker at intervals of this share of its panel.
+_MARKED = 0.15
 _DASHES = ("-", "--", "-.", ":")
 _TITLES = {"state_error": "State error", "multiplier_error": "Multiplier error", "drift": "Drift"}
 
@@ -43,8 +43,8 @@ def work_precision(report: Report, *, error: str = "state_error_path", cost: str
     for index, (name, runs) in enumerate(methods.items()):
         shown = (runs[error] > 0) & (runs[cost] > 0)
         x, y = np.where(shown, runs[error], np.nan), np.where(shown, runs[cost], np.nan)
-        style: dict[str, Any] = {"color": _colour(index), "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5}
-        panel.plot(x, y, linewidth=1.2, label=for_figure(name) + _omissions(runs, shown), **style)
+        style = method_style(index)
+        panel.plot(x, y, label=for_figure(name) + _omissions(runs, shown), **style)
         hollow = [is_unresolved(run, error) for run in runs]
         panel.plot(x[hollow], y[hollow], linestyle="", markerfacecolor="white", **style)
     where = "along the path" if error.endswith("_path") else "at the end"
@@ -114,11 +114,6 @@ def _methods(report: Report) -> dict[str, Table]:
     return {name: report["runs"].where(method=name) for name in dict.fromkeys(report["runs"]["method"])}
 
 
-def _colour(index: int) -> Any:
-    """Return matplotlib's ten colours, and then their paler twins."""
-    return colormaps["tab20"]((2 * index + index // 10) % 20)
-
-
 def _omissions(runs: Table, shown: np.ndarray) -> str:
     reasons = ["zero" if status == "finished" else status for status in runs["status"][~shown]]
     counts = [f"{reasons.count(reason)} {reason}" for reason in dict.fromkeys(reasons)]
@@ -138,16 +133,18 @@ def _over_time(report: Report, column: str, title: str, rtol: Any, step_factor: 
     for index, (name, runs) in enumerate(methods.items()):
         kind = "step_factor" if runs.rows[0]["rtol"] is None else "rtol"
         key = {"method": name, kind: levels[kind]}
-        status, steps = runs.where(**key).rows[0]["status"], report["steps"].where(**key)
-        if not steps:
+        if not (steps := report["steps"].where(**key)):
             continue
+        status = runs.where(**key).rows[0]["status"]
         t, values = steps["t"], np.where(steps[column] > 0, steps[column], np.nan)
         label = name if status == "finished" else f"{name} ({status})"
         # The drift of an index-2 form jumps by many decades from step to step, which lines would smear.
-        style = "." if column == "drift" else _DASHES[index % len(_DASHES)]
-        panel.plot(t, values, style, color=_colour(index), linewidth=1.2, markersize=3.5, label=for_figure(label))
+        dots = {"linestyle": "", "markersize": 3.5, "markeredgewidth": 0.6}
+        line = {"linestyle": _DASHES[index % len(_DASHES)], "markevery": (_MARKED * index / len(methods), _MARKED)}
+        style = method_style(index) | (dots if column == "drift" else line)
+        panel.plot(t, values, fillstyle="none", label=for_figure(label), **style)
         if status != "finished":
-            panel.plot(t[-1:], values[-1:], "x", color=_colour(index), markersize=9)
+            panel.plot(t[-1:], values[-1:], "x", color=style["color"], markersize=9)
     chosen = [f"{kind.replace('_', ' ')} {level:g}" for kind, level in levels.items() if level is not None]
     panel.set(xlabel="t", ylabel=title)
     panel.set_title(", ".join(chosen), fontsize="medium")
@@ -184,4 +181,4 @@ def _legend(ax: Axes, outside: bool) -> None:
         ax.figure.set_figwidth(9.0)  # type: ignore[union-attr]
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1.0), frameon=False)
     else:
-        ax.legend(fontsize="x-small")
+        ax.legend(fontsize="small")

@@ -15,6 +15,10 @@ _SYMBOLS = {"delta1": "δ₁", "delta2": "δ₂"}
 _ONSET = ("violation_end", "ratio_exponent", "ratio_constant")
 #: How far above the largest error the axis follows a bound.
 _HEADROOM = 1e6
+#: The same for an amplification, whose own changes must stay visible.
+_ABOVE = 100.0
+#: Enough for a smooth curve.
+_POINTS = 400
 
 
 def perturbation_index(report: Report, *, delta: str | None = None, ax: Any = None) -> Figure:
@@ -77,6 +81,37 @@ def gronwall_bound(report: Report, *, ax: Any = None) -> Figure:
     return figure
 
 
+def amplification(report: Report, *, ax: Any = None) -> Figure:
+    """Draw the largest amplification of the start against time, beside the paper's Gronwall bound.
+
+    Parameters
+    ----------
+    report : Report
+        From `studies.amplification`.
+    ax : matplotlib axes, optional
+    """
+    require_report(report, "amplification", "times", fact="largest_amplification")
+    figure, (panel,) = canvas(ax)
+    t, actual, logs = (report["times"][name][1:] for name in ("t", "amplification", "bound_log10"))
+    most, when, top = (
+        report.summary["largest_amplification"],
+        report.summary["t_largest"],
+        _ABOVE * max(actual.max(), 1),
+    )
+    # The bound overflows. Its logarithm is nearly linear in t, which lets it be drawn up to the top of the axes.
+    fine = np.geomspace(t[0], t[-1], _POINTS)
+    bound = 10 ** np.minimum(np.interp(fine, t, logs), np.log10(_ABOVE * top))
+    panel.loglog(fine, bound, "k--", linewidth=1.2, label=f"Gronwall bound, whose log₁₀ reaches {logs[-1]:.3g}")
+    panel.loglog(t, actual, ".-", color="C0", linewidth=1.2, markersize=4, label="largest amplification")
+    if when > 0:
+        panel.plot(
+            when, most, "o", color="C3", fillstyle="none", markersize=9, label=f"at most {most:.3g}, at t = {when:.3g}"
+        )
+    panel.set(xlabel="t", ylabel="‖Δu(t)‖ / ‖Δu(0)‖", ylim=(actual.min() / 2, top))
+    panel.legend(fontsize="small", loc="upper right")
+    return figure
+
+
 def _sweep(ax: Axes, runs: Table, fits: list[dict[str, Any]], variable: str) -> None:
     for fit in fits:
         name, rows = fit["formulation"], runs.where(formulation=fit["formulation"])
@@ -92,7 +127,7 @@ def _sweep(ax: Axes, runs: Table, fits: list[dict[str, Any]], variable: str) -> 
         ticks = np.unique(runs[variable])
         ticks = ticks[:: 1 + len(ticks) // 6]
         ax.set_xticks(ticks, [f"{tick:.3g}" if tick < 1e3 else f"{tick:,.0f}" for tick in ticks])
-    ax.legend(fontsize="x-small", title="slope", title_fontsize="x-small", framealpha=0.6)
+    ax.legend(fontsize="small", title="slope", title_fontsize="small", framealpha=0.8)
 
 
 def _bound(ax: Axes, t: np.ndarray, error: np.ndarray, bound: np.ndarray, verdicts: np.ndarray) -> None:

@@ -3,17 +3,24 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot, rc_context
+from matplotlib import colormaps, pyplot, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..studies._shared.table import Report
 
+_MARKERS = "osD^vP*X<>hpd"
 #: Curves often coincide, so each scheme has an open marker of its own.
 STYLES: dict[str, dict[str, Any]] = {
     name: {"color": f"C{i}", "marker": marker, "fillstyle": "none", "linewidth": 1.0}
     for i, (name, marker) in enumerate(zip(("index1", "unstabilized", "index2", "ggl", "imex"), "ox^s+", strict=True))
 }
+
+
+def method_style(index: int) -> dict[str, Any]:
+    """Methods differ in marker as well as colour, for print. The colours are matplotlib's ten, and then paler twins."""
+    colour = colormaps["tab20"]((2 * index + index // 10) % 20)
+    return {"color": colour, "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5, "linewidth": 1.2}
 
 
 def require_report(report: Any, study: str, *tables: str, fact: str | None = None) -> None:

@@ -12,11 +12,17 @@ from ._mean_field.moments import moment_equations
 from ._perturbation.gronwall import gronwall_bound
 from ._perturbation.index import perturbation_index
 from ._perturbation.solve import solve_perturbed
+from ._precise.reference import Reference, reference
+from ._sensitivity.amplification import amplification
+from ._sensitivity.sensitivity import Sensitivity, sensitivity
 from ._shared.table import Report, Table
 
 __all__ = [
+    "Reference",
     "Report",
+    "Sensitivity",
     "Table",
+    "amplification",
     "convergence",
     "differentiation_index",
     "gronwall_bound",
@@ -25,7 +31,9 @@ __all__ = [
     "large_ensemble_limit",
     "moment_equations",
     "perturbation_index",
+    "reference",
     "score",
+    "sensitivity",
     "solve_perturbed",
     "spectrum",
     "step_conditioning",

@@ -5,12 +5,14 @@
 methods.
 """
 
-from dataclasses import fields
+from collections.abc import Collection
+from dataclasses import MISSING, fields
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 
-from .._basics import Array, require_memory
+from .._basics import Array, checks, require_memory
 from .._basics.calls import require_finite
 from .._basics.polyhedra.normals import Normals
 from .._basics.run_checks import LARGEST_RTOL, TOLERANCE_STEP
@@ -24,15 +26,19 @@ from .._flow.inequality_system import system_of
 from .._flow.newton.algebra_of import jacobian_of
 from .._flow.newton.jacobian import Derivatives
 from .._flow.setup import FlowSetup, make_flow
+from .._flow.tangent import Direction, Tangent
 from .._geometry.closure import closure_of
 from .._problem.problem import (
     Problem,
     axis_of_unknowns,
     checked_members,
     has_inequalities,
+    observed_of,
+    reader_of,
     require_equalities,
     require_problem,
     violations,
+    weights_of,
 )
 from .._results.solution import (
     Solution,
@@ -42,16 +48,27 @@ from .._results.solution import (
     singular_point_of,
 )
 from .._run.launch import quietly
+from .._run.progress import progress_bar
 from .._run.stopping import Rule
 from .._setup.start import checked_start
 from .._solve.perturbed import PerturbedRun, run_perturbed
 from .._solve.solve import solve
-from .._solve.stepping.imex import scaled
-from .._solve.stepping.registry import METHODS, as_method, stepper_for, takes_dae
+from .._solve.stepping.fixed import has_fixed_steps, steps_of, with_steps
+from .._solve.stepping.registry import METHODS, as_method, scaled, stepper_for, takes_dae
 from .._solve.verification.error_bounds import UNRESPONSIVE, responds
 from .._space.differences import FIRST_STEP
 from .._space.frame import Frame, typical_spread
 from ..integrators._base import Integrator, Method, options_of, with_options
+from ..integrators._equations import Linearization
+from ..integrators._fixed.linear import DENSE_STAGES, StageSystem
+from ..integrators._fixed.tableaus import family_of, tableau_of
+
+#: The keywords of `solve` that choose the flow. Every study takes them all.
+FlowOptions = dict[str, Any]
+
+
+def flow_options(inflation: Any, inflation_std: Any) -> FlowOptions:
+    return {"inflation": checks.number(inflation, "inflation", allow_zero=True), "inflation_std": inflation_std}
 
 
 def linearize(flow: Flow, t: float, x: Array, multipliers: Array | None = None, stabilized: bool = True) -> Array:
@@ -84,13 +101,15 @@ def inequality_slopes(problem: Problem, members: Array, units: Array) -> tuple[I
         return inequalities, inequalities.values(x), normals
 
 
-def label(method: Method) -> str:
+def label(method: Method, without: Collection[str] = ()) -> str:
     """Return the method's name with the options that are not its defaults, as in ``ida:max_order=2``."""
-    defaults = {option.name: option.default for option in fields(method)}
-    defaults |= options_of(METHODS[method.name]()) if method.name in METHODS else {}
-    changed = [
-        f"{name}={value}" for name, value in options_of(method).items() if value not in (None, defaults.get(name))
-    ]
+    defaults = options_of(METHODS[method.name]()) if method.name in METHODS else {}
+    for option in fields(method):
+        defaults[option.name] = None if option.default is MISSING else defaults.get(option.name, option.default)
+    given = {name: value for name, value in options_of(method).items() if name not in without}
+    if isinstance(tableau := given.get("tableau"), list):
+        given["tableau"] = f"own-{crc32(repr(tableau).encode()):08x}"
+    changed = [f"{name}={value}" for name, value in given.items() if value not in (None, defaults.get(name))]
     return f"{method.name}:{','.join(changed)}" if changed else method.name
 
 
@@ -99,7 +118,7 @@ def has_error_control(method: Method) -> bool:
 
 
 def require_response(
-    method: Method, problem: Problem, ensemble: Any, t_final: float, rtol: float, inflation: float = 0.0
+    method: Method, problem: Problem, ensemble: Any, t_final: float, rtol: float, options: FlowOptions
 ) -> None:
     """Refuse a method that cannot serve as a reference. One that is not known to heed its tolerance must show it."""
     stepper, runs = stepper_for(method), list[Solution]()
@@ -109,17 +128,15 @@ def require_response(
     for tolerance in () if stepper.proven else (tight, TOLERANCE_STEP**2 * tight):
         with quietly():
             runs.append(
-                solve(
-                    problem, ensemble, t_final, method=method, rtol=tolerance, inflation=inflation, on_failure="return"
-                )
+                solve(problem, ensemble, t_final, method=method, rtol=tolerance, on_failure="return", **options)
             )
     if runs and all(run.status == "finished" for run in runs) and not responds(*runs):
         raise ValueError(f"The reference needs error control: {UNRESPONSIVE.format(method.name)} Use 'ida'.")
 
 
-def refusal(method: Method, problem: Problem, ensemble: Any, inflation: float) -> tuple[str, str] | None:
+def refusal(method: Method, problem: Problem, ensemble: Any, options: FlowOptions) -> tuple[str, str] | None:
     """Return a status and a reason if the method cannot start. Errors in the problem are not caught."""
-    setup = FlowSetup(problem, ensemble, inflation=inflation)
+    setup = FlowSetup(problem, ensemble, **options)
     try:
         stepper_for(method).check(setup)
     except (ImportError, ValueError) as error:

@@ -210,6 +210,51 @@ ARGUMENTS = {
     ),
 }
 SMALL = {"sizes": [4, 8, 16], "repeats": 2}
+
+
+def derivative(ensemble=START, **options):
+    return studies.sensitivity(CURVED, ensemble, 0.01, **{"level": 1.0} | options).members
+
+
+def amplified(ensemble=START, **options):
+    return tables(studies.amplification(CURVED, ensemble, 0.01, **{"t_eval": TIMES} | options))
+
+
+def precise(ensemble=START, **options):
+    return studies.reference(CURVED, ensemble, 0.01, 3, **{"t_eval": TIMES} | options).members.astype(float)
+
+
+ARGUMENTS |= {
+    "sensitivity.ensemble": ("ju", START, derivative),
+    "sensitivity.data": ("k", Y.to_numpy(), lambda v: derivative(data=v)),
+    "sensitivity.start": ("Ju", SAMPLES, lambda v: derivative(start=v)),
+    "sensitivity.level": ("", [1.0], lambda v: derivative(level=v)),
+    "sensitivity.t_eval": ("", TIMES, lambda v: derivative(t_eval=v)),
+    "amplification.ensemble": ("ju", START, amplified),
+    "amplification.t_eval": ("", TIMES, lambda v: amplified(t_eval=v)),
+    "reference.ensemble": ("ju", START, precise),
+    "reference.t_eval": ("", TIMES, lambda v: precise(t_eval=v)),
+    "score.reference": ("Ju", MOVED, lambda v: tables(studies.score(CURVED, START, 0.01, START, reference=v))),
+    "RungeKutta.tableau": ("", [0.5, 0.5], lambda v: ek.RungeKutta((np.eye(2), v))),
+}
+for name, use in {
+    "index_diagnostics": lambda **o: study(studies.index_diagnostics, **o)(START),
+    "spectrum": lambda **o: study(studies.spectrum, **o)(START),
+    "differentiation_index": lambda **o: study(studies.differentiation_index, **o)(START),
+    "step_conditioning": lambda **o: study(studies.step_conditioning, **o)(START),
+    "convergence": lambda **o: study(studies.convergence, 0.01, steps=[4, 8], **o)(START),
+    "score": lambda **o: study(studies.score, 0.01, START, **o)(START),
+    "kinetic_equation": lambda **o: study(studies.kinetic_equation, 0.01, **o)(START),
+    "large_ensemble_limit": lambda **o: mean_field(studies.large_ensemble_limit, **SMALL, **o),
+    "work_precision": lambda **o: raced(rtols=[1e-3], **o),
+    "solve_perturbed": perturbed,
+    "gronwall_bound": bound,
+    "perturbation_index": index,
+    "sensitivity": derivative,
+    "amplification": amplified,
+    "reference": precise,
+}.items():
+    ARGUMENTS[f"{name}.inflation_std"] = ("u", W / 10, lambda v, use=use: use(inflation=0.1, inflation_std=v))
 for kind in (ek.LinearEquality, ek.LinearInequality):
     ARGUMENTS[f"{kind.__name__}.A"] = ("u", W, lambda v, kind=kind: fitted(constraint=kind(v, 3)))
     ARGUMENTS[f"{kind.__name__}.b"] = (
@@ -234,7 +279,14 @@ def public_arguments():
             thing = getattr(module, name)
             methods = inspect.getmembers(thing, inspect.isfunction) if inspect.isclass(thing) else []
             found = {f"{name}.{key}": f for key, f in methods if key == "__call__" or not key.startswith("_")}
-            is_result = name in ("Solution", "History", "Prediction", "StepInfo") or name.endswith(("Report", "Table"))
+            is_result = name in (
+                "Solution",
+                "History",
+                "Prediction",
+                "StepInfo",
+                "Reference",
+                "Sensitivity",
+            ) or name.endswith(("Report", "Table"))
             if callable(thing) and not is_result:
                 found[name] = thing
             for title, function in found.items() if not name.endswith(("Report", "Table")) else ():
@@ -248,7 +300,7 @@ def public_arguments():
 def test_every_array_argument_is_in_the_table():
     found = set(public_arguments())
     assert len(found) > 60
-    assert not found - ARGUMENTS.keys()
+    assert found - ARGUMENTS.keys() == {"moment_equations.inflation_std"}, "That one alone is refused whatever it is."
 
 
 def reversed_labels(axes, value):
@@ -266,7 +318,10 @@ def is_slow(name):
 
 
 def cases(names):
-    return [pytest.param(name, marks=[pytest.mark.long] * is_slow(name)) for name in names]
+    return [
+        pytest.param(n, marks=[pytest.mark.long] * is_slow(n) + [pytest.mark.digits] * n.startswith("reference"))
+        for n in names
+    ]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

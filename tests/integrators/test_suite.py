@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import small
-from methods import ADAPTIVE, ALL, CLASSES, marked
+from methods import ADAPTIVE, ALL, CLASSES, FIXED, marked
 from reference import for_quadratic, relative_error
 from scipy import integrate
 
@@ -22,7 +22,7 @@ DENSE = marked(*(name for name in CLASSES if name not in EXPLICIT + KRYLOV))
 
 
 def test_the_matrix_holds_every_method():
-    assert {*CLASSES, "imex"} == set(METHODS)
+    assert {*CLASSES, "imex", *FIXED} == set(METHODS)
     assert all(make().name == name for name, make in METHODS.items())
 
 

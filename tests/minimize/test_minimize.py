@@ -295,4 +295,6 @@ def test_a_long_search_resumes_if_the_judges_axes_lead_nowhere():
     for seed in range(5):
         best = ek.minimize(problem, nist.samples_around(np.array([25, 39, 41.5, 39]), seed))
         assert best.converged
-        np.testing.assert_allclose(best.estimate[:4], [0.19280693458, 0.19128232873, 0.12305650693, 0.13606233068], 1e-5)
+        np.testing.assert_allclose(
+            best.estimate[:4], [0.19280693458, 0.19128232873, 0.12305650693, 0.13606233068], 1e-5
+        )

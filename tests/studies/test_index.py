@@ -261,13 +261,13 @@ def test_the_imex_matrix_is_the_papers():
         multiplier = u @ covariance @ (data - u) / 0.1**2 / (u @ covariance @ u)
         block = np.block([[multiplier * covariance, (covariance @ u)[:, None]], [u, 0]])
         exact += list(linalg.eigvals(block, np.diag([1.0, 1, 0])))
-    mass, stiffness = _imex_pencil(CIRCLE.problem, members, 0.0)
+    mass, stiffness = _imex_pencil(CIRCLE.problem, members, {})
     found, exact = (np.sort(v[np.abs(v) < 1e6].real) for v in (linalg.eigvals(stiffness, mass), np.array(exact)))
     np.testing.assert_allclose(found, exact, rtol=1e-8)
 
 
 def test_the_coefficient_of_the_derivative_is_recovered_from_the_jacobian():
-    mass, _ = _pencil(CIRCLE.problem, CIRCLE.ensemble, 0.0, "index1")
+    mass, _ = _pencil(CIRCLE.problem, CIRCLE.ensemble, {}, "index1")
     np.testing.assert_allclose(mass, np.diag([1.0] * 16 + [0.0] * 8), atol=1e-14)
 
 

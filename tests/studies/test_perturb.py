@@ -104,7 +104,9 @@ def test_a_perturbed_run_from_a_moved_start_keeps_the_inflation_of_the_ensemble(
 def check_against_reference(method, formulation, inflation, start):
     """δ₂(0) is not zero, and δ₁ and the moved start leave the span of five members in six unknowns."""
     times = np.linspace(0, T, 6)
-    system = Perturbed(PROBLEM, ENSEMBLE, dae_method(method, formulation), inflation, delta1, delta2, start)
+    system = Perturbed(
+        PROBLEM, ENSEMBLE, dae_method(method, formulation), {"inflation": inflation}, delta1, delta2, start
+    )
     perturbed = system.solve(T, times, 1e-8)
     run = perturbed.solution
     assert run.success, run.message

@@ -45,7 +45,7 @@ def _repeated(flag: str, name: str, kind: Any, metavar: str, meaning: str) -> An
     "step_factors",
     float,
     "F",
-    "A factor on the step of imex. Repeat it for several.  [default: 1, 1/4, 1/16, 1/64]",
+    "A factor on fixed steps. Repeat it for several.  [default: 4, 2, ..., 1/4; for imex 1, 1/4, 1/16, 1/64]",
 )
 @reference_options("least rtol / 1000, at most 1e-10")
 @click.option("--repeats", type=int, default=3, show_default=True, metavar="N", help="Report the best of N times.")
@@ -79,7 +79,7 @@ def compare(
     folder.check(*_TABLES, *folder.figure_files(*_FIGURES))
     options |= {"rtols": rtols or None, "step_factors": step_factors or None, "executor": case.executor}
     begin_stage("Computing the reference, and then each run")
-    report = work_precision(case.problem, case.ensemble, case.t_final, inflation=case.inflation, **options)
+    report = work_precision(case.problem, case.ensemble, case.t_final, **case.flow, **options)
     folder.report("compare", report)
     _print(case.name, report)
     _draw(folder, report, cost)

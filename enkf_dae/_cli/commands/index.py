@@ -58,7 +58,7 @@ def index(case: Case, method: str | None, saved: Path | None, formulations: tupl
     folder.report("diagnostics", report)
     folder.figure("diagnostics", plots.index_diagnostics(report))
     _spectrum(case, solution, folder)
-    _formulations(case, formulations, solution.options["inflation"], folder)
+    _formulations(case, formulations, {name: solution.options.get(name) for name in case.flow}, folder)
     folder.announce()
 
 
@@ -93,7 +93,7 @@ def _run(case: Case, method: str | None) -> Solution:
         case.t_final,
         method=method,
         t_eval=times,
-        inflation=case.inflation,
+        **case.flow,
         executor=None if case.problem.is_linear else case.executor,
         on_failure="return",
     )
@@ -112,10 +112,10 @@ def _spectrum(case: Case, solution: Solution, folder: Folder) -> None:
     folder.figure("spectrum", plots.spectrum(report))
 
 
-def _formulations(case: Case, names: tuple[str, ...], inflation: float, folder: Folder) -> None:
+def _formulations(case: Case, names: tuple[str, ...], flow: dict[str, Any], folder: Folder) -> None:
     from ... import plots, studies
 
-    options: dict[str, Any] = {"formulations": names or None, "inflation": inflation, "executor": case.executor}
+    options: dict[str, Any] = {"formulations": names or None, "executor": case.executor, **flow}
     try:
         report = studies.differentiation_index(case.problem, case.ensemble, **options)
         click.echo(f"{report.title}\n\n{report['formulations']}\n")

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._basics.run_checks import DEFAULT_RTOL, FORMULATIONS
 from ..._flow.ensemble_dae import EnsembleDAE
+from ..._solve.stepping.fixed import has_fixed_steps
 from ..._solve.stepping.registry import METHODS, takes_dae
 from ...studies._perturbation.gronwall import GronwallBounds
 from ...studies._perturbation.index import run_sweep
@@ -68,7 +69,7 @@ _BRIEF_PERIODS = (1, 2, 4)
 )
 @click.option(
     "--method",
-    type=click.Choice([name for name, make in METHODS.items() if takes_dae(make())]),
+    type=click.Choice([name for name, make in METHODS.items() if takes_dae(make()) and not has_fixed_steps(make())]),
     default="ida",
     show_default=True,
 )
@@ -107,15 +108,15 @@ def perturb(
     if rtol is None:
         rtol = DEFAULT_RTOL if brief else _RTOL
     folder, names = Folder(out), list(dict.fromkeys(formulations))
-    options: dict[str, Any] = {"method": method, "rtol": rtol, "inflation": case.inflation}
+    options: dict[str, Any] = {"method": method, "rtol": rtol}
     if given is None:
         perturbations = _sweep(case, names, {**options, **grids}, folder)
     else:
         perturbations = dict.fromkeys(names, given)
         for name in names:
-            _solve(case, name, {**options, **given}, folder)
+            _solve(case, name, {**options, **case.flow, **given}, folder)
     systems = [
-        Perturbed(case.problem, case.ensemble, dae_method(method, name), case.inflation, **perturbation)
+        Perturbed(case.problem, case.ensemble, dae_method(method, name), case.flow, **perturbation)
         for name, perturbation in perturbations.items()
     ]
     bounds = GronwallBounds(systems, case.t_final, None, rtol)
@@ -125,7 +126,7 @@ def perturb(
 
 
 def _shortened(case: Case, time_scales: float) -> Case:
-    longest = time_scales * EnsembleDAE(case.problem, case.ensemble, inflation=case.inflation).tau
+    longest = time_scales * EnsembleDAE(case.problem, case.ensemble, **case.flow).tau
     if longest < case.t_final:
         click.echo(f"Note: the study ends at t = {longest:.3g}. Choose another time with --t-final.", err=True)
     return replace(case, t_final=min(case.t_final, longest))
@@ -145,7 +146,13 @@ def _sweep(case: Case, names: list[str], options: dict[str, Any], folder: Folder
 
     begin_stage(f"Sweeping amplitude and frequency for {', '.join(names)}")
     report, typical = run_sweep(
-        case.problem, case.ensemble, case.t_final, formulations=names, executor=case.executor, **options
+        case.problem,
+        case.ensemble,
+        case.t_final,
+        formulations=names,
+        executor=case.executor,
+        options=case.flow,
+        **options,
     )
     _show(report, "sweep", folder)
     folder.figure("sweep", plots.perturbation_index(report))

@@ -39,7 +39,7 @@ def score(case: Case, result: Path, reference: tuple[str, str] | None, out: Path
     folder = Folder(out)
     folder.check("score.json", "score-path.csv", *folder.figure_files("score"))
     options["reference"] = reference and [read_method(text) for text in reference]
-    report = studies.score(case.problem, case.ensemble, times, members, inflation=case.inflation, **options)
+    report = studies.score(case.problem, case.ensemble, times, members, **case.flow, **options)
     click.echo(report)
     folder.report("score", report)
     folder.figure("score", plots.score(report))

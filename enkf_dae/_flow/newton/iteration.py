@@ -99,6 +99,12 @@ class Newton:
         # The Jacobian needs it later, and a solver of unknown habits may write to what it is given.
         return self._at.motion.copy() if self._exact else self._at.motion
 
+    def frozen(self, exact: bool) -> "Newton":
+        """Return another that stays at the latest iterate."""
+        other = Newton(self.system, exact, False, self.kinked)
+        other._at = self.at
+        return other
+
     def accept(self) -> None:
         """Note that a step is over."""
         self._effort += (self._residuals - self._effort) / _OLD

@@ -66,6 +66,14 @@ class DataSet:
             raise ValueError(f"{name} must return the data's shape {self.shape}, but returned {self._unlike(array)}")
         return self._stacked(calls.as_vector(array.ravel() if len(self.shape) > 1 else array, name, self.size))
 
+    def change(self, value: Any, name: str) -> Array:
+        """Return a change of the data."""
+        given = read(value, name)
+        array = take(given, name, self._along(given.ndim), power=1, **self._options)
+        if array.size != self.size or not (array.shape == self.shape or checks.is_flat(array)):
+            raise ValueError(f"{name} must have the shape {self.shape} of the data, not {self._unlike(array)}")
+        return self._stacked(array.ravel())
+
     def outputs(self, given: Given, name: str, count: int, members: Axis) -> Array:
         """Return what it gave for `count` members."""
         axes = [members, *self._along(given.ndim - 1)][: given.ndim]

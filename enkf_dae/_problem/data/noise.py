@@ -26,6 +26,8 @@ class Whitener:
     factor : (size, size) array, sparse matrix or None
         The lower Cholesky factor of the correlation matrix, or None for independent entries. A sparse one is that of
         the entries in another order, which keeps it sparse.
+    cov : (size, size) array or None
+        A small covariance as it was given, for arithmetic in more digits than the factor has.
     """
 
     def __init__(self, std: Any, cov: Any, size: int, name: str, along: Axis) -> None:
@@ -33,12 +35,14 @@ class Whitener:
             raise ValueError(f"Give exactly one of {name}_std (scalar or vector) and {name}_cov (matrix).")
         self.factor: Any = None
         self._order: Any = slice(None)
+        self.cov: Any = None
         if cov is None:
             self.std = checks.positive_vector(std, f"{name}_std", size, _ZERO_CURE, along)
         elif sparse.issparse(cov) and cov.shape == (size, size) and size > _SMALL:
             self.std, self.factor, self._order = _factorize_sparse(cov, f"{name}_cov")
         else:
-            self.std, self.factor = _factorize(cov, size, name, along)
+            self.std, self.factor, given = _factorize(cov, size, name, along)
+            self.cov = given if size <= _SMALL else None
 
     @property
     def is_uniform(self) -> bool:
@@ -75,7 +79,7 @@ class Weights:
     prior: tuple[Array, Whitener] | None
 
 
-def _factorize(value: Any, size: int, prefix: str, along: Axis) -> tuple[Array, Array]:
+def _factorize(value: Any, size: int, prefix: str, along: Axis) -> tuple[Array, Array, Array]:
     """Split a covariance into deviations and a correlation factor, so that units cannot hide a fault."""
     name = f"{prefix}_cov"
     cov = value if sparse.issparse(value) else read(value, name)
@@ -89,7 +93,7 @@ def _factorize(value: Any, size: int, prefix: str, along: Axis) -> tuple[Array, 
     factor, failed_at = linalg.lapack.dpotrf(_symmetric(cov / std / std[:, None], name), lower=True, clean=True)
     if failed_at or np.diag(factor).min() ** 2 < _PIVOT_ROUNDING * size:
         raise _indefinite(name)
-    return std, factor
+    return std, factor, cov
 
 
 def _factorize_sparse(value: Any, name: str) -> tuple[Array, Any, Any]:

@@ -168,8 +168,8 @@ class Observed:
         elif len(getattr(value, "shape", ())) and len({one.shape for one in self.sets}) > 1 and entries(value) > 1:
             shapes = listed([one.shape for one in self.sets], " and ")
             raise ValueError(
-                f"{name} has shape {value.shape}, but data are {count} sets of the shapes {shapes}. Give it an item for "
-                f"each set, or all {self.size} values in a row."
+                f"{name} has shape {value.shape}, but data are {count} sets of the shapes {shapes}. Give it an "
+                f"item for each set, or all {self.size} values in a row."
             )
         else:
             return [value] * count

@@ -36,6 +36,8 @@ class Guard:
         Whether the drift should be in proportion to `rtol`.
     perturbed : bool
         Whether the members are meant to leave the constraints.
+    reports_drift : bool
+        Whether any drift is allowed, with a caveat once it is large.
     """
 
     def __init__(
@@ -46,7 +48,9 @@ class Guard:
         contacts: Contacts | None = None,
         controlled: bool = False,
         perturbed: bool = False,
+        reports_drift: bool = False,
     ) -> None:
+        self._reports_drift = reports_drift
         self._contacts = contacts if flow.feasible_set is not None and flow.rows.closure.holds_members else None
         self._flow, self._cure, self._controlled, self.perturbed, self.rtol = flow, cure, controlled, perturbed, rtol
         #: The latest state's drift, as a share of what would end the run.
@@ -90,8 +94,10 @@ class Guard:
         if self.uncertainty > _MULTIPLIER_RTOLS * self.rtol:
             text = f"Rounding limits the multipliers to a relative accuracy of {self.uncertainty:.0e}."
             caveats.append(Caveat(Code.MULTIPLIER_ROUNDING, text))
-        if self._largest_drift > _PER_RTOL * self.rtol and not self._controlled:
-            text = f"The drift reached {self._largest_drift:.0e} spreads, so the errors may be far above rtol."
+        limit = _LARGEST_DRIFT if self._reports_drift else _PER_RTOL * self.rtol
+        if self._largest_drift > limit and not self._controlled:
+            effect = "multipliers are not accurate" if self._reports_drift else "errors may be far above rtol"
+            text = f"The drift reached {self._largest_drift:.0e} spreads, so the {effect}."
             caveats.append(Caveat(Code.DRIFT, text))
         return caveats
 
@@ -138,7 +144,7 @@ class Guard:
         allowed = min(allowed, _LARGEST_DRIFT)
         worst = largest(drifts)
         self._largest_drift, self.drift_share = max(self._largest_drift, worst), worst / allowed
-        if not self.drift_share <= 1:
+        if not (self.drift_share <= 1 or self._reports_drift):
             raise Failure(
                 "inaccurate",
                 f"At t = {t:.6g}, member {np.argmax(drifts)} is off the constraints by {worst:.2g} times "

@@ -1,14 +1,19 @@
-"""The paper's first-order implicit-explicit scheme."""
+"""The paper's implicit-explicit scheme, and its extrapolation to higher orders."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+
+import numpy as np
 
 from ..._basics import TINY, Array, BadValue, Caveat, Code, checks
 from ..._flow.flow import Flow, Point
 from ..._flow.schemes import imex_step
+from ..._problem.problem import require_equalities
 from ..._setup.setup import Setup
 from ...integrators._base import Method, StepFailure, with_options
+from ...integrators._fixed.tableaus import lagrange
 from .protocol import Observer, Segment, State, Step, Stepper
 from .tolerance import Request
 
@@ -18,6 +23,8 @@ _MOST_HALVINGS = 40
 _STABILITY_LIMIT = 2.0
 #: Rounding must not put a step at that limit beyond it, or leave a sliver of a last step.
 _SLACK = 1 + 1e-6
+#: Extrapolation to this order magnifies rounding errors nearly a millionfold.
+_HIGHEST = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +47,9 @@ class IMEX(Method):
         most that the paper allows.
     dt : float, optional
         A fixed step instead.
+    order : int, optional
+        Above 1, each step is extrapolated from 1, 2, …, `order` substeps of the paper's, and is projected onto the
+        constraints. Its multipliers are then the flow's own there, and inequalities are refused.
     max_steps : int, optional
         End with the status ``step_limit`` after this many steps.
 
@@ -52,12 +62,16 @@ class IMEX(Method):
 
     step_fraction: float | None = None
     dt: float | None = None
+    order: int = 1
     max_steps: int = 1_000_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.step_fraction is not None and self.dt is not None:
             raise ValueError("Give IMEX either step_fraction or dt, not both.")
+        object.__setattr__(self, "order", checks.integer(self.order, "order"))
+        if self.order > _HIGHEST:
+            raise ValueError(f"order must be at most {_HIGHEST}, not {self.order}: rounding would outweigh the gain.")
         given = getattr(self, option := step_option(self))
         object.__setattr__(self, option, checks.number(1.0 if given is None else given, option))
 
@@ -67,7 +81,7 @@ def step_option(method: IMEX) -> str:
     return "step_fraction" if method.dt is None else "dt"
 
 
-def scaled(method: IMEX, factor: float) -> IMEX:
+def scaled_imex(method: IMEX, factor: float) -> IMEX:
     """Return the method with its step multiplied by `factor`."""
     return with_options(method, **{step_option(method): getattr(method, step_option(method)) * factor})
 
@@ -78,14 +92,16 @@ class IMEXStepper(Stepper):
     def __init__(self, method: IMEX, parts: float = 1.0) -> None:
         """A run takes at least `parts` steps, so that refining changes even one that is shorter than a step."""
         super().__init__(method)
-        self._parts = parts
+        self._parts, self.order = parts, method.order
 
     def check(self, setup: Setup) -> None:
         if setup.closure.frozen:
             raise ValueError("Method 'imex' solves for the multipliers, so they cannot be frozen; use 'dop853'.")
+        if self.order > 1:
+            require_equalities(setup.problem, "IMEX with an order above 1", "Their kinks cannot be extrapolated.")
 
     def refined(self, request: Request, factor: float) -> tuple[Stepper, Request]:
-        finer = with_options(scaled(self.method, 1 / factor), max_steps=math.ceil(self.method.max_steps * factor))
+        finer = with_options(scaled_imex(self.method, 1 / factor), max_steps=math.ceil(self.method.max_steps * factor))
         return IMEXStepper(finer, factor), request
 
     def caveats(self, flow: Flow) -> list[Caveat]:
@@ -99,13 +115,15 @@ class IMEXStepper(Stepper):
         t, point = segment.t, segment.point
         while True:
             remaining, wanted = segment.t_final - t, min(self._step_size(point), segment.t_final / self._parts)
+            step = partial(_extrapolated, segment.flow, self.method.order, point)
             dt, new, multipliers = _advance(
-                segment.flow, point, remaining if remaining < wanted * _SLACK else wanted, observer
+                segment.flow, step, remaining if remaining < wanted * _SLACK else wanted, observer
             )
             _require_stable(point, new, dt)
             end = segment.t_final if dt == remaining else t + dt
             line = partial(_interpolate, t, point.x, end, new.x, multipliers)
-            if not observer.accept(Step(end, (new.x, multipliers), new, line)):
+            between = line if self.order == 1 else partial(_shorter_step, step, t)
+            if not observer.accept(Step(end, (new.x, multipliers), new, between)):
                 return
             t, point = end, new
 
@@ -116,12 +134,37 @@ class IMEXStepper(Stepper):
         return self.method.step_fraction / max(point.fit.rate(), TINY)
 
 
-def _advance(flow: Flow, point: Point, dt: float, observer: Observer) -> tuple[float, Point, Array]:
+def _extrapolated(flow: Flow, order: int, point: Point, dt: float) -> State | None:
+    """Return the end of a step, or None if a substep finds no root. The error has a series in the substep's length."""
+    if order == 1:
+        return imex_step(point, dt)
+    counts, moves = np.arange(1, order + 1), []
+    for count in counts.tolist():
+        root = imex_step(point, dt / count)
+        for _ in range(count - 1):
+            if root is not None:
+                flow.stats.residuals += 1
+                root = imex_step(flow.at(root[0]), dt / count)
+        if root is None:
+            return None
+        moves.append(root[0] - point.x)
+    x = flow.project(point.x + np.tensordot(lagrange(1 / counts, np.zeros(())), moves, 1))
+    return None if x is None else (x, None)
+
+
+def _shorter_step(step: Callable[[float], State | None], start: float, t: float) -> State:
+    if (state := step(t - start)) is None:
+        raise StepFailure(f"the multipliers have no root in the step to the output at t = {t:.6g}.")
+    return state
+
+
+def _advance(
+    flow: Flow, step: Callable[[float], State | None], dt: float, observer: Observer
+) -> tuple[float, Point, Array | None]:
     """Take the step dt, halved as often as it takes to find a root at which the model is finite."""
     for _ in range(_MOST_HALVINGS):
         try:
-            root = imex_step(point, dt)
-            if root is not None:
+            if (root := step(dt)) is not None:
                 flow.stats.residuals += 1
                 return dt, flow.at(root[0]), root[1]
         except BadValue as error:
@@ -140,5 +183,5 @@ def _require_stable(old: Point, new: Point, dt: float) -> None:
         )
 
 
-def _interpolate(start: float, old: Array, end: float, new: Array, multipliers: Array, t: float) -> State:
+def _interpolate(start: float, old: Array, end: float, new: Array, multipliers: Array | None, t: float) -> State:
     return old + (t - start) / (end - start) * (new - old), multipliers

@@ -1,5 +1,6 @@
 """What a method owes the time loop: accepted steps, each with an interpolant."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -89,6 +90,12 @@ class Stepper(ABC):
         Whether a stall is a fault, because its steps should grow with t.
     follows_flow : bool
         Whether it integrates the flow's own velocity, and does not solve for feasible states.
+    reports_drift : bool
+        Whether its drift is a result, which does not end the run.
+    divides_interval : bool
+        Whether it has a number of steps, and not a length.
+    order : float
+        That of a method with fixed steps, if it is known.
     proven : bool
         Whether its errors are known to follow the tolerances.
     counts_factorizations : bool
@@ -96,7 +103,8 @@ class Stepper(ABC):
     """
 
     adaptive, projects, controls_drift, can_stall = False, True, False, False
-    follows_flow = proven = False
+    follows_flow = proven = reports_drift = divides_interval = False
+    order = math.inf
 
     def __init__(self, method: Method) -> None:
         self.method, self.counts_factorizations = method, True

@@ -11,11 +11,14 @@ from ...integrators._assimulo.radau5 import Radau5
 from ...integrators._assimulo.solvers import SOLVERS, Assimulo
 from ...integrators._base import Adaptive, Method, traits_of
 from ...integrators._cvode import CVODE
+from ...integrators._fixed.bdf import BDF
+from ...integrators._fixed.runge_kutta import RungeKutta
 from ...integrators._ida import IDA
 from ...integrators._scipy import DOP853, SciPy, is_ode_solver
 from ...integrators._sundae import MISSING, is_available
 from .adaptive import AdaptiveStepper
-from .imex import IMEX, IMEXStepper
+from .fixed import FixedStepper, has_fixed_steps, steps_of, with_steps
+from .imex import IMEX, IMEXStepper, scaled_imex
 from .protocol import Stepper
 
 #: Each makes a method from its options.
@@ -23,6 +26,8 @@ METHODS: dict[str, Callable[..., Method]] = {
     "ida": IDA,
     "dop853": DOP853,
     "imex": IMEX,
+    "runge-kutta": partial(RungeKutta, tableau="radau2a-3"),
+    "fixed-bdf": partial(BDF, order=2),
     "assimulo-ida": AssimuloIDA,
     "radau5": Radau5,
     "cvode": CVODE,
@@ -58,4 +63,9 @@ def stepper_for(method: Method) -> Stepper:
     if isinstance(method, IMEX):
         return IMEXStepper(method)
     assert isinstance(method, Adaptive)
-    return AdaptiveStepper(method)
+    return FixedStepper(method) if has_fixed_steps(method) else AdaptiveStepper(method)
+
+
+def scaled(method: Method, factor: float) -> Method:
+    """Return a method with fixed steps, with their length multiplied by `factor`."""
+    return scaled_imex(method, factor) if isinstance(method, IMEX) else with_steps(method, steps_of(method) / factor)

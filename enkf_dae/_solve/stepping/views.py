@@ -16,7 +16,7 @@ from ..._flow.flow import Point
 from ..._flow.inequality_system import system_of
 from ..._flow.newton.iteration import Newton
 from ...integrators._base import StepFailure, Traits, UnusableStep
-from ...integrators._equations import DAE, ODE, Equation, Interpolant, PreconditionedDAE
+from ...integrators._equations import DAE, ODE, Equation, Interpolant, Linearization, PreconditionedDAE
 from .interpolant import StepInterpolant
 from .protocol import Observer, Segment, State, Step
 
@@ -143,7 +143,10 @@ class _View(Equation):
 
     def _algebra(self, action: Callable[[], Array], shape: tuple[int, ...], out: Array | None = None) -> Array:
         """Return the result of linear algebra at the latest iterate, or NaN if that is unusable."""
-        if self._usable:
+        return self._or_nan(action if self._usable else None, shape, out)
+
+    def _or_nan(self, action: Callable[[], Array] | None, shape: tuple[int, ...], out: Array | None = None) -> Array:
+        if action is not None:
             try:
                 return action()
             except BadValue as error:
@@ -177,6 +180,20 @@ class DAEView(_View, DAE):
     @property
     def n_differential(self) -> int:  # type: ignore[override]
         return self._system.states
+
+    @property
+    def n_position(self) -> int:  # type: ignore[override]
+        return self._system.position * self._segment.flow.first.values.size
+
+    def linearize(self, t: float, z: Array, cj: float, exact: bool = True) -> Linearization:
+        if not np.isfinite(self.residual(t, z, self.zp0)).all():
+            return super().linearize(t, z, cj)
+        newton, size = self._newton.frozen(exact), len(z)
+        return Linearization(
+            partial(self._or_nan, lambda: newton.fresh_jacobian().assemble(cj), (size, size)),
+            lambda v: self._or_nan(partial(newton.product, v, cj, np.empty(size)), z.shape),
+            lambda v: self._or_nan(partial(newton.precondition, v, cj, np.empty(size)), z.shape),
+        )
 
     def residual(self, t: float, z: Array, zp: Array, out: Array | None = None) -> Array:
         out = np.empty(len(z)) if out is None else out

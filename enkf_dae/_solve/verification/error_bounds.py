@@ -38,8 +38,16 @@ class Margins(NamedTuple):
 
 #: The finer run's error is about a hundredth of the difference.
 ADAPTIVE = Margins(1.5, 0.05)
-#: For IMEX it is equal to it.
-FIRST_ORDER = Margins(2.5, 0.5)
+#: After halving the step of a first-order method, it is equal to it.
+_FIRST_ORDER = Margins(2.5, 0.5)
+#: Only this share of an observed order is relied on, since the next halving may gain less.
+_TRUSTED_ORDER = 2 / 3
+
+
+def halving_margins(gain: float) -> Margins:
+    """Return those for a method whose error falls by the factor `gain` when its step is halved."""
+    left = 1 / (max(gain**_TRUSTED_ORDER, 2.0) - 1)
+    return Margins(_FIRST_ORDER.factor * left, _FIRST_ORDER.shared * left)
 
 
 class Bounds(NamedTuple):

@@ -21,12 +21,13 @@ from ..._run.ensemble.outcome import lost_spread
 from ..._run.stopping import Rules
 from ..run import integrate
 from ..settings import Settings
+from ..stepping.fixed import steps_of
 from .error_bounds import (
     ADAPTIVE,
-    FIRST_ORDER,
     UNRESPONSIVE,
     Bounds,
     bounds,
+    halving_margins,
     refinement_of,
     relative_gap,
     responds,
@@ -37,12 +38,14 @@ from .error_bounds import (
 _TIGHTER = 100.0
 #: The least ratio of their local tolerances at which they are not both at a floor.
 _SEPARATED = 10.0
-#: IMEX starts from a quarter of its step, so that two coarser runs show the order.
+#: A method with fixed steps starts from a quarter of its step, so that two coarser runs show the order.
 _FIRST_REFINEMENT = 4.0
 #: It goes no further than this, since its cost grows in proportion.
 _LAST_REFINEMENT = 64.0
-#: Halving the step of a first-order scheme divides the difference by two, to within these limits.
-_FIRST_ORDER = 1.6, 2.6
+#: Halving the step must divide the difference by this much, as at first order it nearly does.
+_LEAST_GAIN = 1.6
+#: A gain beyond this multiple of what a method's order allows is chance.
+_LUCK = 1.3
 #: The coarser run takes longer differences, whose truncation error is then five times that of the finer.
 _OTHER_STEPS = 1.5
 #: The share of a budget that the finer run may spend, which leaves enough to check as far as it got.
@@ -160,18 +163,39 @@ class Verification:
         if not coarse.success:
             return None, f"The result is not verified: the run at twice its step ended as {coarse.status}.", True
         coarsest = self._coarse(fine, refinement / 4, resumable=False)
-        found, near = bounds(fine, coarse, self._start, FIRST_ORDER), relative_gap(fine, coarse, self._start)
-        far = relative_gap(coarse, coarsest, self._start) if coarsest.success else np.inf
+        near = relative_gap(fine, coarse, self._start)
+        far = relative_gap(coarse, coarsest, self._start) if coarsest.success else np.nan
         # Steps that lost their root were halved already, so runs can agree because they took the same ones.
-        steps = np.array([len(run.history.t) - 1 for run in (fine, coarse, coarsest)])
-        refined = coarse is fine or (steps[:-1] >= _FIRST_ORDER[0] * steps[1:]).all()
-        if refined and _FIRST_ORDER[0] * near <= far <= _FIRST_ORDER[1] * near:
+        steps, stepper = np.array([len(run.history.t) - 1 for run in (fine, coarse, coarsest)]), self._settings.stepper
+        refined = coarse is fine or (steps[:-1] >= _LEAST_GAIN * steps[1:]).all()
+        is_rounding = near <= SMALLEST_RTOL
+        shows_order = refined and not is_rounding and _LEAST_GAIN <= far / near <= _LUCK * 2**stepper.order
+        margins = halving_margins(min(far / near, 2**stepper.order) if shows_order else 2.0)
+        if stepper.projects or coarse is fine:
+            found = bounds(fine, coarse, self._start, margins)
+        else:
+            # A method's own multipliers may settle on a wrong limit, so they are compared with the flow's.
+            own, other = self._with_flows_multipliers(fine, coarse)
+            found = bounds(own, other, self._start, margins)
+            found.multiplier_errors["multiplier_error"] += np.abs(fine.multipliers - own.multipliers).max(axis=1)
+        if shows_order or (refined and is_rounding and np.isfinite(far)):
             return found, "", False
-        return (
-            found,
-            "Halving the step does not halve the error yet, so its bound is only a guess. Take shorter steps.",
-            True,
-        )
+        caveat = "Halving the step does not halve the error yet, so its bound is only a guess. Take shorter steps."
+        return found, caveat, True
+
+    def _with_flows_multipliers(self, *runs: Solution) -> list[Solution]:
+        setup = self._make_setup()
+        setup.model.budget = self._settings.rules.evaluations - self._spent
+        try:
+            flow = setup.flow()
+            points = [map(flow.at, flow.span.coordinates(run.ensemble)) for run in runs]
+            found = [np.array([flow.rows.report(at.multipliers(), at.x) for at in path]) for path in points]
+        except OutOfBudget:
+            raise _OutOfMeans from None
+        finally:
+            self._spent += setup.model.stats.forward_evaluations
+            self._checks = total(self._checks, setup.model.stats)
+        return [replace(run, multipliers=multipliers) for run, multipliers in zip(runs, found, strict=True)]
 
     def _annotated(self, fine: Solution, found: Bounds | None, caveat: str) -> Solution:
         caveats = [Caveat(Code.UNVERIFIED, caveat)] if caveat else []
@@ -211,9 +235,12 @@ class Verification:
             "dense_output": False,
         }
         checkpoint = Checkpoint(_beside(self._path), disposable=True) if resumable and self._path else None
-        solution = self._attempt(
-            self._settings.refined(refinement, checkpoint=checkpoint, **changes), 1.0, step_share=_OTHER_STEPS
-        )
+        # A rule may have ended the finer run after a share of its steps.
+        stepper, share = self._settings.stepper, 1.0
+        if stepper.divides_interval:
+            share = (len(fine.history.t) - 1) / (steps_of(stepper.method) * fine.options["refinement"])
+        settings = self._settings.refined(refinement * share, checkpoint=checkpoint, **changes)
+        solution = self._attempt(settings, 1.0, step_share=_OTHER_STEPS)
         self._known[refinement], self._checks = solution, total(self._checks, solution.stats)
         if solution.status == "budget":
             raise _OutOfMeans

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._basics import Array
+from ..._basics import INDEPENDENT, Array
 from .._shared.table import Table
 from .reference import is_unresolved
 
@@ -14,17 +14,24 @@ _LEAST_RUNS = 3
 _LEAST_RANGE = 3.0
 #: With a larger relative standard error, a fit could not tell order 4 from order 5.
 _SCATTER = 0.12
+#: A lower order is nearer to zero than to one.
+LEAST_ORDER = 0.5
+NO_CONVERGENCE = "no convergence"
 
 
-def order_row(runs: Table, method: str, error: str) -> dict[str, Any]:
-    measured = [run for run in runs.where(method=method) if run[error] and not is_unresolved(run, error)]
+def order_row(runs: Table, method: str, error: str, floor: float = 0.0) -> dict[str, Any]:
+    """Errors up to the `floor` are rounding."""
+    own = runs.where(method=method)
+    measured = [run for run in own if (run[error] or 0.0) > floor and not is_unresolved(run, error)]
     used = Table(run for run in measured if not run["halvings"])
     adaptive = np.isfinite(used["rtol"]).all()
     sizes, errors = 1 / used["steps"] if adaptive else used["step_factor"], used[error]
     reason = _objection(sizes, errors, len(measured) - len(used))
+    if not adaptive and is_stagnant(sizes, errors):
+        reason = NO_CONVERGENCE
     order, standard_error = (None, None) if reason else _slope(sizes, errors)
     # A fixed step's two finest runs speak for themselves, even where the coarser ones are not yet asymptotic.
-    finest = len(used) > 1 and not (reason and adaptive) and errors[-1] < errors[-2]
+    finest = len(used) > 1 and not (reason and adaptive) and reason != NO_CONVERGENCE and errors[-1] < errors[-2]
     return {
         "method": method,
         "error": error,
@@ -35,6 +42,11 @@ def order_row(runs: Table, method: str, error: str) -> dict[str, Any]:
         "runs": len(used),
         "reason": reason,
     }
+
+
+def is_stagnant(sizes: Array, errors: Array) -> bool:
+    """Tell whether the two shortest of these steps have errors that hardly fall, and are far above rounding."""
+    return len(sizes) > 1 and errors[-1] > INDEPENDENT and _slope(sizes[-2:], errors[-2:])[0] < LEAST_ORDER
 
 
 def _objection(sizes: Array, errors: Array, halved: int) -> str | None:

@@ -7,11 +7,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from ... import DOP853, IDA, IMEX, AssimuloIDA, Budget, IntegrationError, Problem, Radau5, Solution, solve
-from ..._basics import EPS, Array, checks
-from ..._basics.run_checks import COMPLEMENTARITY, LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP, checked_rtol
+from ..._basics import EPS, ROUNDING, Array, checks
+from ..._basics.run_checks import (
+    COMPLEMENTARITY,
+    LARGEST_RTOL,
+    SMALLEST_RTOL,
+    TOLERANCE_STEP,
+    checked_rtol,
+    output_times,
+)
 from .._core import (
-    Clock,
     Flow,
+    FlowOptions,
     Method,
     as_method,
     has_error_control,
@@ -24,11 +31,11 @@ from .._core import (
     refusal,
     require_response,
 )
+from .._shared.given_values import are_values, values_of
+from .._shared.times import path_times
 
 #: The errors that are measured against the reference, at the end and along the path.
 ERRORS = ("state_error", "state_error_path", "multiplier_error", "multiplier_error_path")
-#: Enough times to find the largest error along a path that spans a dozen units of log time.
-_PATH_TIMES = 20
 #: An error below this multiple of the reference's own could be off by a third or more.
 _MARGIN = 3.0
 #: Beyond this value of ``inflation * t_final / τ``, an explicit method needs thousands of steps.
@@ -50,13 +57,20 @@ class Task:
     problem: Problem
     ensemble: Any
     t_final: float
-    inflation: float
+    options: FlowOptions
     max_seconds: float | None
 
     @classmethod
-    def checked(cls, problem: Problem, ensemble: Any, t_final: Any, inflation: Any, seconds: Any, name: str) -> "Task":
-        t_final, inflation = checks.number(t_final, "t_final"), checks.number(inflation, "inflation", allow_zero=True)
-        return cls(problem, ensemble, t_final, inflation, None if seconds is None else checks.number(seconds, name))
+    def checked(
+        cls, problem: Problem, ensemble: Any, t_final: Any, options: FlowOptions, seconds: Any, name: str
+    ) -> "Task":
+        return cls(
+            problem,
+            ensemble,
+            checks.number(t_final, "t_final"),
+            options,
+            None if seconds is None else checks.number(seconds, name),
+        )
 
     def refusal(self, method: Method) -> tuple[str, str] | None:
         if isinstance(method, IMEX) and has_inequalities(self.problem):
@@ -64,11 +78,11 @@ class Task:
                 "With inequalities 'imex' approaches the projected flow, so its distance from the reference is no "
                 "error. studies.convergence measures it against its own limit."
             )
-        return refusal(method, self.problem, self.ensemble, self.inflation)
+        return refusal(method, self.problem, self.ensemble, self.options)
 
     def solve(self, method: Method, rtol: float | None, **options: Any) -> Solution:
         stop = None if self.max_seconds is None else Budget(seconds=self.max_seconds)
-        options |= {"method": method, "rtol": rtol, "inflation": self.inflation, "stop": stop}
+        options |= {"method": method, "rtol": rtol, "stop": stop, **self.options}
         with quietly():
             return solve(self.problem, self.ensemble, self.t_final, on_failure="return", **options)
 
@@ -100,6 +114,8 @@ class Reference:
     ensemble: Array
     multipliers: Array
     units: Array
+    #: A smaller drift is rounding error.
+    least_drift: float
 
     def errors(self, solution: Result) -> tuple[Array, Array]:
         """Return the relative errors in the state and the multipliers at each of the reference's times."""
@@ -112,7 +128,7 @@ class Reference:
         return dict(zip(ERRORS, map(float, values), strict=True))
 
     def _errors(self, solution: Result, rows: slice) -> tuple[Array, Array]:
-        multipliers = every_multiplier(solution)[rows]
+        multipliers = every_multiplier(solution)[rows, :, : self.multipliers.shape[2]]
         return (
             _relative(solution.ensemble[rows] / self.units, self.ensemble[rows] / self.units),
             _relative(multipliers, self.multipliers[rows, :, : multipliers.shape[2]]),
@@ -123,6 +139,11 @@ def _relative(values: Array, exact: Array) -> Array:
     """Return the relative Frobenius error at each time, or NaN where the exact values are all zero."""
     errors, sizes = (np.hypot.reduce(array.reshape(len(array), -1), axis=1) for array in (values - exact, exact))
     return errors / np.where(sizes > 0, sizes, np.nan)
+
+
+def drift_rounding(flow: Flow) -> float:
+    """Return the drift that rounding alone may leave."""
+    return float(ROUNDING * (flow.rows.lengths * (1 + flow.rows.reach)).max(initial=0.0))
 
 
 def reference_tolerance(given: Any, least: float = 1.0) -> float:
@@ -143,16 +164,23 @@ def is_unresolved(run: Mapping[str, Any], error: str) -> bool:
 
 def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[Reference, dict[str, Any]]:
     """Return the reference, and the facts about it, which include ``reference_`` + each of `ERRORS`."""
-    chosen, flow = _checked_pair(methods), make_flow(task.problem, task.ensemble, inflation=task.inflation)
+    chosen = [] if are_values(methods) else _checked_pair(methods)
+    flow = make_flow(task.problem, task.ensemble, **task.options)
+    sizes = np.sqrt(np.mean(flow.start.members**2, axis=0))
+    units, usual = np.where(sizes > 0, sizes, 1.0), path_times(flow.tau, task.t_final)
     if flow.is_immobile:
         raise ValueError("The constraints leave the ensemble no direction to move in, so no method steps. Add members.")
+    if are_values(methods):
+        asked = None if t_eval is None else np.union1d(output_times(t_eval, task.t_final), task.t_final)
+        given = values_of(methods, flow, task.t_final, asked, usual)
+        errors = {f"reference_{name}": given.least_error for name in ERRORS}
+        return Reference(given.t, given.members, given.multipliers, units, drift_rounding(flow)), given.facts() | errors
     for method in (method for method in chosen if task.refusal(method) is None):
-        require_response(method, task.problem, task.ensemble, task.t_final, rtol, task.inflation)
-    candidates = chosen or _candidates(flow, stiff=task.inflation * task.t_final / flow.tau > _STIFF)
-    times = _path_times(Clock(flow.tau), task.t_final) if t_eval is None else t_eval
+        require_response(method, task.problem, task.ensemble, task.t_final, rtol, task.options)
+    candidates = chosen or _candidates(flow, stiff=flow.inflation.size * task.t_final / flow.tau > _STIFF)
+    times = usual if t_eval is None else t_eval
     (first, best), (second, other) = _first_two(task, candidates, rtol, times)
-    sizes = np.sqrt(np.mean(flow.start.members**2, axis=0))
-    reference = Reference(best.t, best.ensemble, every_multiplier(best), np.where(sizes > 0, sizes, 1.0))
+    reference = Reference(best.t, best.ensemble, every_multiplier(best), units, drift_rounding(flow))
     facts: dict[str, Any] = {
         "reference": label(first),
         "reference_rtol": rtol,
@@ -170,10 +198,12 @@ def _checked_pair(methods: Any) -> list[Method]:
     if methods is None:
         return []
     if isinstance(methods, str) or not isinstance(methods, Sequence) or len(methods) != 2:
-        raise ValueError("reference needs two methods, one to make it and one to check it, such as dop853 and ida.")
+        raise ValueError(
+            "reference needs two methods, one to make it and one to check it, such as dop853 and ida. Or give values."
+        )
     pair = [as_method(method) for method in methods]
     if not all(map(has_error_control, pair)):
-        raise ValueError("reference needs methods with error control, which 'imex' does not have.")
+        raise ValueError("reference needs methods with error control, which 'imex' and others with fixed steps lack.")
     if _integration(pair[0]) == _integration(pair[1]):
         raise ValueError("The two methods in reference would take the same steps, so neither can check the other.")
     return pair
@@ -195,11 +225,6 @@ def _candidates(flow: Flow, stiff: bool) -> list[Method]:
     if stiff:
         return [IDA(), *dense, twin, AssimuloIDA(), DOP853(), DOP853(log_time=False)]
     return [DOP853(), IDA(), *dense, DOP853(log_time=False), twin]
-
-
-def _path_times(clock: Clock, t_final: float) -> Array:
-    inner = np.linspace(0.0, clock.of(t_final), _PATH_TIMES + 1)[1:-1]
-    return np.array([*map(clock.time, inner), t_final])
 
 
 def _first_two(task: Task, methods: list[Method], rtol: float, times: Any) -> list[tuple[Method, Solution]]:

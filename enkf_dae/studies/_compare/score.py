@@ -1,6 +1,5 @@
 """Score a result that was computed elsewhere."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from ... import Problem
 from ..._basics import Array, checks
-from ..._basics.intake import Axis, read
-from .._core import Method, checked_start, violations
+from ..._basics.intake import Axis
+from .._core import checked_start, flow_options, violations
+from .._shared.given_values import stacked
 from .._shared.table import Report, Table, plain
 from .reference import Task, make_reference, reference_tolerance, unresolved
 
@@ -30,7 +30,8 @@ def score(
     multipliers: ArrayLike | None = None,
     *,
     inflation: float = 0.0,
-    reference: Sequence[str | Method | type] | None = None,
+    inflation_std: ArrayLike | None = None,
+    reference: Any = None,
     reference_rtol: float | None = None,
     reference_seconds: float | None = 60.0,
 ) -> Report:
@@ -38,7 +39,7 @@ def score(
 
     Parameters
     ----------
-    problem, ensemble, inflation
+    problem, ensemble, inflation, inflation_std
         As in `solve`: the flow that the other program integrated, and its start.
     t : float or (n,) array
         The increasing times of the result.
@@ -60,7 +61,7 @@ def score(
     start = given.members
     if times[-1] <= 0 or times[0] < 0 or (np.diff(times) <= 0).any():
         raise ValueError("t must increase strictly, from zero or later, and end after zero.")
-    states = _stack(members, "members", (len(times), *start.shape), given.axes)
+    states = stacked(members, "members", (len(times), *start.shape), given.axes)
     if times[0] == 0 and (np.abs(states[0] - start) > _SAME_START * (start.std(axis=0) + np.abs(start))).any():
         raise ValueError("members at t = 0 are not those of ensemble. Check the start, and the order of the members.")
     values = np.array([violations(problem, state) for state in states])
@@ -68,9 +69,11 @@ def score(
     forces = (
         np.full(shape, np.nan)
         if multipliers is None
-        else _stack(multipliers, "multipliers", shape, (given.axes[0], Axis()))
+        else stacked(multipliers, "multipliers", shape, (given.axes[0], Axis()))
     )
-    task = Task.checked(problem, ensemble, times[-1], inflation, reference_seconds, "reference_seconds")
+    task = Task.checked(
+        problem, ensemble, times[-1], flow_options(inflation, inflation_std), reference_seconds, "reference_seconds"
+    )
     truth, facts = make_reference(task, reference, reference_tolerance(reference_rtol), times)
     result = _Foreign(states, forces)
     errors, drifts = truth.measures(result, result), values.max(axis=(1, 2), initial=-np.inf)
@@ -78,18 +81,3 @@ def score(
     names, columns = ("t", "state_error", "multiplier_error", "drift"), (times, *truth.errors(result), drifts)
     path = Table(dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True))
     return Report("Score of a result from elsewhere", plain(summary | facts), {"path": path})
-
-
-def _stack(value: Any, name: str, shape: tuple[int, ...], axes: Sequence[Axis]) -> Array:
-    """Return an array of `shape`. An axis of length one may be left out, as MATLAB does."""
-    given = read(value, name)
-    wanted = [axis for axis, size in zip([Axis(), *axes], shape, strict=True) if size > 1 or given.ndim == len(shape)]
-    array = checks.finite_array(given, name, wanted)
-    if array.shape == shape or array.squeeze().shape == tuple(size for size in shape if size != 1):
-        return array.reshape(shape)
-    hint = (
-        " Reorder its axes with numpy.transpose."
-        if sorted(array.squeeze().shape) == sorted(size for size in shape if size != 1)
-        else ""
-    )
-    raise ValueError(f"{name} must have shape {shape}: times, then members, then entries; not {array.shape}.{hint}")

@@ -9,10 +9,12 @@ import numpy as np
 from ... import IDA, IMEX
 from ..._basics import checks
 from ..._basics.run_checks import FORMULATIONS, INEQUALITY_FORMS, checked_rtol
-from .._core import Method, as_method, label, scaled
+from .._core import Method, as_method, has_fixed_steps, label, scaled, steps_of
 
 RTOLS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 STEP_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64)
+#: Over a wider range, a method of high order would reach rounding error.
+_CLOSER_FACTORS = (4.0, 2.0, 1.0, 1 / 2, 1 / 4)
 #: One of each kind, and all quick on a small problem. Any other joins by its name.
 DEFAULT_METHODS = ("ida", "dop853", "imex", "assimulo-ida", "radau5")
 
@@ -35,20 +37,35 @@ class Trial:
 def plan(methods: Any, rtols: Any, step_factors: Any, inequalities: bool) -> list[Trial]:
     """Return the trials method by method, from the coarsest to the finest."""
     named = _labelled(methods, inequalities)
-    fixed = [isinstance(method, IMEX) for method in named.values()]
-    if rtols is not None and all(fixed):
-        raise ValueError("Method 'imex' has no error control, so no method here can honour rtols. Use step_factors.")
-    if step_factors is not None and not any(fixed):
-        raise ValueError("step_factors apply only to 'imex', which is not among the methods. Use rtols.")
+    fixed = [method for method in named.values() if is_fixed(method)]
+    if rtols is not None and len(fixed) == len(named):
+        raise ValueError(
+            f"Method {fixed[0].name!r} has no error control, so no method here can honour rtols. Use step_factors."
+        )
+    if step_factors is not None and not fixed:
+        raise ValueError("step_factors apply only to 'imex' and others with fixed steps, and there is none. Use rtols.")
     tolerances = [checked_rtol(rtol, "Each of rtols") for rtol in _levels(rtols, "rtols", RTOLS)]
-    factors = _levels(step_factors, "step_factors", STEP_FACTORS)
     trials: list[Trial] = []
     for name, method in named.items():
-        if isinstance(method, IMEX):
-            trials += [Trial(name, scaled(method, factor), step_factor=factor) for factor in factors]
-        else:
+        if not is_fixed(method):
             trials += [Trial(name, method, rtol=rtol) for rtol in tolerances]
+            continue
+        for factor in _levels(step_factors, "step_factors", STEP_FACTORS if is_papers(method) else _CLOSER_FACTORS):
+            refined = scaled(method, factor)
+            # A number of steps is whole.
+            trial = Trial(
+                name, refined, step_factor=steps_of(method) / steps_of(refined) if steps_of(method) else factor
+            )
+            trials += [trial] * (not trials or trials[-1].key != trial.key)
     return trials
+
+
+def is_fixed(method: Method) -> bool:
+    return isinstance(method, IMEX) or has_fixed_steps(method)
+
+
+def is_papers(method: Method) -> bool:
+    return isinstance(method, IMEX) and method.order == 1
 
 
 def _labelled(methods: Any, inequalities: bool) -> dict[str, Method]:

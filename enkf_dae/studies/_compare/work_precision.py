@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, Stats
 from ..._basics import checks
-from .._core import Method, has_inequalities, require_problem
+from .._core import Method, flow_options, has_inequalities, require_problem
 from .._shared.table import Report, Table
 from .measure import TOLERANCES, Measurement, Row, measure
 from .orders import order_row
 from .reference import ERRORS, Task, make_reference, reference_tolerance, unresolved
-from .trials import Trial, plan
+from .trials import Trial, is_fixed, is_papers, plan
 
 DRIFTS = ("drift", "drift_path")
 COSTS = tuple(sorted((field.name for field in fields(Stats)), key=lambda name: name != "seconds"))
@@ -30,8 +30,9 @@ def work_precision(
     rtols: ArrayLike | None = None,
     step_factors: ArrayLike | None = None,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     t_eval: ArrayLike | None = None,
-    reference: Sequence[str | Method | type] | None = None,
+    reference: Any = None,
     reference_rtol: float | None = None,
     reference_seconds: float | None = 60.0,
     repeats: int = 3,
@@ -42,7 +43,7 @@ def work_precision(
 
     Parameters
     ----------
-    problem, ensemble, t_final, inflation
+    problem, ensemble, t_final, inflation, inflation_std
         As in `solve`.
     methods : list or dict, optional
         Anything that `solve` takes as its method, or a dict of them by label. The default is "ida", "dop853",
@@ -51,13 +52,17 @@ def work_precision(
     rtols : (n,) array, optional
         The tolerances of the adaptive methods, by default 1e-3, 1e-4, ..., 1e-7.
     step_factors : (n,) array, optional
-        Factors on the `step_fraction` or `dt` of each `IMEX`, by default 1, 1/4, 1/16 and 1/64.
+        Factors on the step of each method with fixed steps: `IMEX`, `RungeKutta`, `BDF`, or one of your own with the
+        option `steps`. The default is 4, 2, 1, 1/2 and 1/4; or for the paper's IMEX 1, 1/4, 1/16 and 1/64.
     t_eval : (n,) array, optional
         The times at which the path is compared, besides the end. The default is 20, even in log time.
-    reference : two names or method objects, optional
-        The first makes the reference, and its difference from the second estimates its error. The
+    reference : two methods, or values, optional
+        Of two methods, the first makes the reference, and its difference from the second estimates its error. The
         default is the first two that finish, starting from "dop853", or from "ida" on a stiff flow.
         If both are forms of one integrator, the second runs at a ten times looser tolerance.
+        Values are the result of `reference`; a `Solution`; members (J, d) at the end, or (n, J, d) at `t_eval`; a pair
+        of members and multipliers; a dict of "members" and any of "multipliers", "t" and their relative "error"; or a
+        function of t that returns members or a pair. Their own times are then the default of `t_eval`.
     reference_rtol : float, optional
         By default a thousandth of the least of `rtols`, kept between 1e-13 and 1e-10.
     reference_seconds : float or None, optional
@@ -88,10 +93,10 @@ def work_precision(
             with `final_` after its last restart. `warnings` has the run's caveats.
         ``orders``
             For each method and error, the least-squares `order` p in ``error ~ steps**-p``, or in
-            ``error ~ step_factor**p`` for `IMEX`; its `standard_error`; the `finest_order`, from the
+            ``error ~ step_factor**p`` for fixed steps; its `standard_error`; the `finest_order`, from the
             two finest runs alone; and the `rtol_exponent` q in ``error ~ rtol**q``. Unresolved errors
             and runs that halved a step are left out. Where the rest cannot support an order, it is None,
-            and `reason` says why.
+            and `reason` says why, such as "no convergence". A method with fixed steps has rows for the drift too.
         ``path``
             The errors of each finished run at each time.
         ``steps``
@@ -107,9 +112,10 @@ def work_precision(
     require_problem(problem)
     trials, repeats = plan(methods, rtols, step_factors, has_inequalities(problem)), checks.integer(repeats, "repeats")
     checks.executor(executor)
-    task = Task.checked(problem, ensemble, t_final, inflation, max_seconds, "max_seconds")
-    patient = Task.checked(problem, ensemble, t_final, inflation, reference_seconds, "reference_seconds")
-    tight = reference_tolerance(reference_rtol, min(trial.rtol or 1.0 for trial in trials))
+    options = flow_options(inflation, inflation_std)
+    task = Task.checked(problem, ensemble, t_final, options, max_seconds, "max_seconds")
+    patient = Task.checked(problem, ensemble, t_final, options, reference_seconds, "reference_seconds")
+    tight = reference_tolerance(reference_rtol, min(trial.rtol or float(is_papers(trial.method)) for trial in trials))
     truth, facts = make_reference(patient, reference, tight, t_eval)
     results = list(zip(trials, measure(task, truth, trials, repeats, executor), strict=True))
     runs = Table(_run_row(trial, result, facts) for trial, result in results)
@@ -117,13 +123,17 @@ def work_precision(
         "members": truth.ensemble.shape[1],
         "unknowns": truth.ensemble.shape[2],
         "t_final": task.t_final,
-        "inflation": task.inflation,
+        "inflation": options["inflation"],
         **facts,
         "timing": "one run at a time" if executor is None else "on an executor, where runs may slow each other",
     }
     tables = {
         "runs": runs,
-        "orders": Table(order_row(runs, name, error) for name in dict.fromkeys(runs["method"]) for error in ERRORS),
+        "orders": Table(
+            order_row(runs, name, error, truth.least_drift * (error in DRIFTS))
+            for name, method in {trial.label: trial.method for trial in trials}.items()
+            for error in ERRORS + DRIFTS * (is_fixed(method) and not is_papers(method))
+        ),
         "path": Table(trial.key | row for trial, result in results for row in result.path),
         "steps": Table(trial.key | row for trial, result in results for row in result.steps),
     }

@@ -26,7 +26,9 @@ class Boundary:
         self._problem, self._units = problem, units
         self._run = state if isinstance(state, Solution) else None
         start, inflation = (states.initial, 0.0) if self._run else (states.ensembles[0], states.inflation)
-        self._flow = flow = make_flow(problem, start, inflation=inflation)
+        self._flow = flow = make_flow(
+            problem, start, inflation=inflation, inflation_std=states.inflation_std if inflation else None
+        )
         deviations, residuals = flow.first.covariance.deviations, flow.first.fit.residuals
         slopes = np.linalg.lstsq(deviations, residuals - residuals.mean(axis=0))[0]
         self._bends, vectors = np.linalg.eigh(slopes @ slopes.T)

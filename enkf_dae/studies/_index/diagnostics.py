@@ -44,6 +44,7 @@ def index_diagnostics(
     state: ArrayLike | Solution,
     *,
     inflation: float | None = None,
+    inflation_std: ArrayLike | None = None,
     initial: ArrayLike | None = None,
 ) -> Report:
     """Measure the rank, smallest eigenvalue and conditioning of each ``S_j = N_j C N_jᵀ``.
@@ -61,6 +62,8 @@ def index_diagnostics(
         run shares its multipliers, the one matrix examined is the mean of the S_j.
     inflation : float, optional
         Examine ``C + inflation * C(0)``. The default is the run's own, or zero for an array.
+    inflation_std : float or (d,) array, optional
+        As in `solve`. The default is the run's own.
     initial : (J, d) array, optional
         The ensemble at t = 0, which gives C(0) and decides the role of each row. The default is the
         first ensemble in `state`. An inflated run needs it if it is perturbed or lacks t = 0.
@@ -93,7 +96,9 @@ def index_diagnostics(
     the others add only zeros. The margin is the smallest singular value of the factor in units of its
     rounding error. Singular values count towards the rank from a margin of 1,000.
     """
-    times, ensembles, start, size, std, multipliers = states = examined(problem, state, inflation, initial)
+    times, ensembles, start, size, std, multipliers = states = examined(
+        problem, state, inflation, inflation_std, initial
+    )
     first = Factor(problem, start, start, size, std)
     roles, closure = first.roles(), closure_of("shared" if multipliers == "shared" else "member")
     shared = not closure.holds_members

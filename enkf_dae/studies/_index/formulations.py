@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ... import EnsembleDAE, Problem
 from ..._basics import Array
-from .._core import checked_start, has_inequalities, make_flow, require_problem
+from .._core import FlowOptions, checked_start, flow_options, has_inequalities, make_flow, require_problem
 from .._shared.linearized import (
     FIT_POINTS,
     NotAvailable,
@@ -39,6 +39,7 @@ def differentiation_index(
     *,
     formulations: str | Sequence[str] | None = None,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     executor: Executor | None = None,
 ) -> Report:
     """Compute the differentiation index of each formulation by a rank test on its Jacobians.
@@ -54,7 +55,7 @@ def differentiation_index(
     formulations : str or list of str, optional
         Any of "index1", "unstabilized", "index2" and "ggl"; all by default. Only "index1" supports inequalities,
         and has a multiplier for each of them; its index is that for the rows that act at the start.
-    inflation : float, optional
+    inflation, inflation_std : optional
     executor : concurrent.futures.Executor, optional
         Tests several formulations at once.
 
@@ -72,13 +73,14 @@ def differentiation_index(
         If a system has more than 1,500 unknowns, which is ``J (r + m)`` for a span of dimension r.
     """
     require_problem(problem)
+    options = flow_options(inflation, inflation_std)
     names = checked_formulations("index1" if formulations is None and has_inequalities(problem) else formulations)
-    singular = _singularity(problem, ensemble, inflation)
+    singular = _singularity(problem, ensemble, options)
     if singular:
         rows = [_index_row(name, None, RankTest(reason=singular)) for name in names]
     else:
-        _require_size(problem, ensemble, inflation, names, "The rank test")
-        rows = sweep(partial(_test_formulation, problem, ensemble, inflation), names, executor)
+        _require_size(problem, ensemble, options, names, "The rank test")
+        rows = sweep(partial(_test_formulation, problem, ensemble, options), names, executor)
     summary = {row["formulation"]: "not determined" if row["index"] is None else row["index"] for row in rows}
     return Report("Differentiation index", summary, {"formulations": Table(rows)})
 
@@ -90,6 +92,7 @@ def step_conditioning(
     steps: ArrayLike | None = None,
     formulations: str | Sequence[str] | None = None,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     executor: Executor | None = None,
 ) -> Report:
     """Measure the condition number of an implicit step's matrix as Δt falls.
@@ -100,7 +103,7 @@ def step_conditioning(
 
     Parameters
     ----------
-    problem, ensemble, formulations, inflation, executor
+    problem, ensemble, formulations, inflation, inflation_std, executor
         As in `differentiation_index`, with the same limit on the size.
     steps : (n,) array, optional
         At least three values of Δt. The default is τ, the initial time scale, down to τ/100,000.
@@ -114,48 +117,49 @@ def step_conditioning(
         the three, from the three shortest steps with a value, or None if they follow no power law.
     """
     require_problem(problem)
+    options = flow_options(inflation, inflation_std)
     if has_inequalities(problem):
         raise NotAvailable("step_conditioning does not support inequalities or bounds, which only one formulation has.")
     names = checked_formulations(formulations)
     grid = None if steps is None else checked_grid(steps, "steps")
-    if singular := _singularity(problem, ensemble, inflation):
+    if singular := _singularity(problem, ensemble, options):
         raise NotAvailable(f"There is no implicit step from this ensemble: {singular}. See index_diagnostics.")
-    tau = _require_size(problem, ensemble, inflation, names, "The conditioning study")
+    tau = _require_size(problem, ensemble, options, names, "The conditioning study")
     grid = tau * _STEPS if grid is None else grid
     schemes = ["imex", *names]
-    parts = sweep(partial(_condition_scheme, problem, ensemble, inflation, grid, tau), schemes, executor)
+    parts = sweep(partial(_condition_scheme, problem, ensemble, options, grid, tau), schemes, executor)
     table = Table(row for part in parts for row in part)
     exponents = Table({"scheme": name, **_exponents(table.where(scheme=name))} for name in schemes)
     title = "Conditioning of the implicit step: exponents p in Δt^p"
     return Report(title, {"tau": tau}, {"exponents": exponents, "steps": table})
 
 
-def _singularity(problem: Problem, ensemble: Any, inflation: float) -> str | None:
+def _singularity(problem: Problem, ensemble: Any, options: FlowOptions) -> str | None:
     """Say why an S_j is singular, if it is. Balancing would take its rounding error for a small number."""
     members = checked_start(problem, ensemble, feasible=False).members
-    state = index_diagnostics(problem, members, inflation=inflation).summary["state"]
+    state = index_diagnostics(problem, members, **options).summary["state"]
     return f"an S_j is singular to working precision ({state})" if state in ("collapsed", "singular point") else None
 
 
-def _require_size(problem: Problem, ensemble: Any, inflation: float, names: list[str], study: str) -> float:
+def _require_size(problem: Problem, ensemble: Any, options: FlowOptions, names: list[str], study: str) -> float:
     """Refuse a system that is too large before any is assembled, and return τ."""
-    dae = EnsembleDAE(problem, ensemble, formulation="ggl" if "ggl" in names else names[0], inflation=inflation)
+    dae = EnsembleDAE(problem, ensemble, formulation="ggl" if "ggl" in names else names[0], **options)
     require_dense(dae.size, study)
     return dae.tau
 
 
-def _pencil(problem: Problem, ensemble: Any, inflation: float, formulation: str) -> tuple[Array, Array]:
+def _pencil(problem: Problem, ensemble: Any, options: FlowOptions, formulation: str) -> tuple[Array, Array]:
     """Return ∂F/∂z' and ∂F/∂z at the start."""
-    dae = EnsembleDAE(problem, ensemble, formulation=formulation, inflation=inflation)
+    dae = EnsembleDAE(problem, ensemble, formulation=formulation, **options)
     stiffness = dae.jacobian(0.0, dae.z0, 0.0)
     # A weight on the scale of the stiffness keeps the difference from cancelling.
     weight = max(float(np.abs(stiffness.diagonal()).max()), 1 / dae.tau)
     return (dae.jacobian(0.0, dae.z0, weight) - stiffness) / weight, stiffness
 
 
-def _imex_pencil(problem: Problem, ensemble: Any, inflation: float) -> tuple[Array, Array]:
+def _imex_pencil(problem: Problem, ensemble: Any, options: FlowOptions) -> tuple[Array, Array]:
     """Linearise ``(u - target) / Δt + C N(u)ᵀλ = 0`` and ``A(u) = 0``, with C and the target fixed."""
-    flow = make_flow(problem, ensemble, inflation=inflation)
+    flow = make_flow(problem, ensemble, **options)
     point, count = flow.first, flow.rows.count
     blocks = [
         np.block([[bend, reactions.T], [normals, np.zeros((count, count))]])
@@ -165,8 +169,8 @@ def _imex_pencil(problem: Problem, ensemble: Any, inflation: float) -> tuple[Arr
     return mass, linalg.block_diag(*blocks)
 
 
-def _test_formulation(problem: Problem, ensemble: Any, inflation: float, formulation: str) -> dict[str, Any]:
-    mass, stiffness = _pencil(problem, ensemble, inflation, formulation)
+def _test_formulation(problem: Problem, ensemble: Any, options: FlowOptions, formulation: str) -> dict[str, Any]:
+    mass, stiffness = _pencil(problem, ensemble, options, formulation)
     return _index_row(formulation, len(mass), rank_test(mass, stiffness))
 
 
@@ -182,9 +186,9 @@ def _index_row(formulation: str, size: int | None, test: RankTest) -> dict[str, 
 
 
 def _condition_scheme(
-    problem: Problem, ensemble: Any, inflation: float, steps: Array, tau: float, scheme: str
+    problem: Problem, ensemble: Any, options: FlowOptions, steps: Array, tau: float, scheme: str
 ) -> list[dict[str, Any]]:
-    given = problem, ensemble, inflation
+    given = problem, ensemble, options
     mass, stiffness = _imex_pencil(*given) if scheme == "imex" else _pencil(*given, scheme)
     differential = mass.any(axis=1, keepdims=True)
     rows, columns = equilibrate(np.abs(mass) / tau + np.abs(stiffness))

@@ -17,7 +17,12 @@ RESOLVED = 1e-7
 
 
 def spectrum(
-    problem: Problem, state: ArrayLike | Solution, *, inflation: float | None = None, initial: ArrayLike | None = None
+    problem: Problem,
+    state: ArrayLike | Solution,
+    *,
+    inflation: float | None = None,
+    inflation_std: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
 ) -> Report:
     """Compute the eigenvalues of the flow's Jacobian, and its stiffness ratio.
 
@@ -30,7 +35,7 @@ def spectrum(
     problem : Problem
     state : (J, d) array or Solution
         Feasible members, taken as the start of a run; or a run, which is examined at each saved time.
-    inflation : float, optional
+    inflation, inflation_std : optional
         The default is the run's own, or zero for an array.
     initial : (J, d) array, optional
         The ensemble at t = 0, which a run needs if it did not save that.
@@ -57,7 +62,7 @@ def spectrum(
     ValueError
         If the system has more than 1,500 unknowns.
     """
-    times, ensembles, start, size, std, closure = examined(problem, state, inflation, initial)
+    times, ensembles, start, size, std, closure = examined(problem, state, inflation, inflation_std, initial)
     if times[0] is None and initial is not None:
         raise ValueError("An array is taken as the start of a run, so it has no initial. Pass the run itself.")
     if times[0] and initial is None:

@@ -4,7 +4,14 @@ from typing import Any, NamedTuple
 
 from ... import Problem, Solution
 from ..._basics import Array, checks
-from .._core import axis_of_unknowns, checked_members, has_inequalities, has_inequality_multipliers, require_problem
+from .._core import (
+    FlowSetup,
+    axis_of_unknowns,
+    checked_members,
+    has_inequalities,
+    has_inequality_multipliers,
+    require_problem,
+)
 
 
 class States(NamedTuple):
@@ -18,7 +25,7 @@ class States(NamedTuple):
     multipliers: str
 
 
-def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> States:
+def examined(problem: Problem, state: Any, inflation: Any, inflation_std: Any, initial: Any) -> States:
     require_problem(problem)
     times: list[float | None]
     if isinstance(state, Solution):
@@ -40,11 +47,15 @@ def examined(problem: Problem, state: Any, inflation: Any, initial: Any) -> Stat
         if initial is None
         else checks.members(initial, "initial", ensembles[0].shape[1], axis_of_unknowns(problem))
     )
+    std = options.get("inflation_std") if size else None
+    if inflation_std is not None:
+        # The flow's own set-up checks it, and matches its labels.
+        std = FlowSetup(problem, start, inflation=size, inflation_std=inflation_std).inflation.std
     return States(
         times,
         ensembles,
         start,
         size,
-        options.get("inflation_std") if size else None,
+        std,
         options.get("multipliers", "member"),
     )

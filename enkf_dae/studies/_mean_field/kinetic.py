@@ -23,6 +23,8 @@ def kinetic_equation(
     t_final: float,
     *,
     multipliers: ArrayLike | None = None,
+    inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     method: str | Method | type | None = None,
     rtol: float | None = None,
     stop: Rule | Sequence[Rule] | None = None,
@@ -42,7 +44,7 @@ def kinetic_equation(
     t_final : float
     multipliers : (J, m) array, optional
         The multiplier that each member carries. The default is that of the constrained flow at t = 0.
-    method, rtol, stop, executor : optional
+    inflation, inflation_std, method, rtol, stop, executor : optional
         As in `solve`. Method "imex" does not apply. Members that escape without blowing up can force very
         short steps, so a `Budget` is useful.
 
@@ -66,6 +68,8 @@ def kinetic_equation(
         ensemble,
         t_final,
         multipliers="frozen" if multipliers is None else multipliers,
+        inflation=inflation,
+        inflation_std=inflation_std,
         method=method,
         rtol=rtol,
         stop=stop,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, Solution, solve
 from ..._basics import Array, checks
-from .._core import Method, checked_start
+from .._core import Method, checked_start, flow_options
 from .._shared.sweep import levels, sweep
 from .._shared.table import MomentReport, Table
 
@@ -27,6 +27,7 @@ def large_ensemble_limit(
     seed: int | np.random.Generator = 0,
     multipliers: str = "member",
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     method: str | Method | type | None = None,
     rtol: float | None = None,
     t_eval: ArrayLike | None = None,
@@ -50,7 +51,7 @@ def large_ensemble_limit(
         The number of independent ensembles of each size.
     seed : int or numpy.random.Generator, optional
     multipliers : {"member", "shared"}, optional
-    inflation, method, rtol, t_eval : optional
+    inflation, inflation_std, method, rtol, t_eval : optional
         As in `solve`. `t_eval` applies to the large ensemble.
     executor : concurrent.futures.Executor, optional
         Runs several of the smaller ensembles at once.
@@ -74,7 +75,8 @@ def large_ensemble_limit(
     repeats, rng = checks.integer(repeats, "repeats", 2), checks.generator(seed)
     checks.executor(executor)
     closure = checks.choice(multipliers, "multipliers", ("member", "shared"))
-    options: dict[str, Any] = {"multipliers": closure, "inflation": inflation, "method": method, "rtol": rtol}
+    options: dict[str, Any] = {"multipliers": closure, "method": method, "rtol": rtol}
+    options |= flow_options(inflation, inflation_std)
     # Even under a shared multiplier each member must be feasible, or the draws' mean of A would not be zero.
     members = checked_start(problem, ensemble, feasible=True).members
     limit = solve(problem, members, t_final, t_eval=t_eval, **options)

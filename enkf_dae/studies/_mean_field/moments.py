@@ -20,7 +20,14 @@ _TIGHTER = 100
 
 
 def moment_equations(
-    problem: Problem, ensemble: ArrayLike, t_final: float, *, t_eval: ArrayLike | None = None, rtol: float = 1e-8
+    problem: Problem,
+    ensemble: ArrayLike,
+    t_final: float,
+    *,
+    t_eval: ArrayLike | None = None,
+    rtol: float = 1e-8,
+    inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
 ) -> MomentReport:
     """Integrate the closed moment equations of the shared-multiplier closure.
 
@@ -45,6 +52,8 @@ def moment_equations(
     t_eval : (n,) array, optional
         Increasing output times, to which `t_final` is added. By default 41, evenly spaced in log time.
     rtol : float, optional
+    inflation, inflation_std : optional
+        Any but the defaults are refused, since the formula for C holds only without inflation.
 
     Returns
     -------
@@ -61,6 +70,8 @@ def moment_equations(
         If the integration cannot reach `t_final`.
     """
     _require_closure(problem)
+    if checks.number(inflation, "inflation", allow_zero=True) or inflation_std is not None:
+        raise ValueError("moment_equations does not support inflation. Use solve(..., multipliers='shared').")
     t_final, rtol = checks.number(t_final, "t_final"), checked_rtol(rtol)
     with np.errstate(all="ignore"):
         flow = make_flow(problem, ensemble, multipliers="shared")

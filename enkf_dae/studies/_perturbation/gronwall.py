@@ -12,7 +12,8 @@ from ... import IntegrationError, Problem, Solution, solve
 from ..._basics import MEMBER_ROUNDING, Array, checks
 from ..._basics.intake import Axis, Rule, take
 from ..._basics.run_checks import GRID_ROUNDING, SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import Flow, Integrator, linearize, make_flow, require_response, with_options
+from .._core import Flow, Integrator, flow_options, linearize, make_flow, require_response, with_options
+from .._shared.given_values import with_given_values
 from .._shared.linearized import exponent, require_dense
 from .._shared.table import Report, Table
 from .solve import Delta, Perturbed, active_multipliers, dae_method, points
@@ -63,6 +64,8 @@ def gronwall_bound(
     rtol: float = 1e-8,
     t_eval: ArrayLike | None = None,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
+    reference: Any = None,
 ) -> Report:
     """Compare the errors that a perturbation causes with the paper's bounds on them::
 
@@ -75,11 +78,14 @@ def gronwall_bound(
 
     Parameters
     ----------
-    problem, ensemble, t_final, delta1, delta2, start, formulation, method, rtol, inflation
+    problem, ensemble, t_final, delta1, delta2, start, formulation, method, rtol, inflation, inflation_std
         As in `solve_perturbed`. At least one of `delta1`, `delta2` and `start` is needed.
     t_eval : (n,) array, optional
         The times of the tables, besides 0 and `t_final`. The default is 100 even ones, and 40 in
         geometric progression from before the exponential starts to grow.
+    reference : optional
+        The unperturbed flow: a result of `reference`, or a function of t that returns the members, or them and the
+        multipliers. The default is a run at a tighter tolerance.
 
     Returns
     -------
@@ -123,7 +129,16 @@ def gronwall_bound(
     The equation ``A + δ₂ = 0`` of "index2" and "ggl" does not determine λ, so the paper's L₂ does not exist
     for them, and that of ``N f + δ₂ = 0`` stands in.
     """
-    system = Perturbed(problem, ensemble, dae_method(method, formulation), inflation, delta1, delta2, start)
+    system = Perturbed(
+        problem,
+        ensemble,
+        dae_method(method, formulation),
+        flow_options(inflation, inflation_std),
+        delta1,
+        delta2,
+        start,
+        reference,
+    )
     return GronwallBounds([system], t_final, t_eval, rtol).report(0)
 
 
@@ -149,7 +164,7 @@ class GronwallBounds:
     def _unperturbed(self, system: Perturbed, times: Array, rtol: float) -> Solution:
         if rtol not in self._shared:
             method = with_options(system.method, formulation="index1", project=True)
-            require_response(method, system.problem, system.ensemble, self._t_final, rtol, system.inflation)
+            require_response(method, system.problem, system.ensemble, self._t_final, rtol, system.options)
             every = np.unique(np.concatenate([grid.every() for grid in self._grids]))
             self._shared[rtol] = _unperturbed(system, every, rtol)
         run = self._shared[rtol]
@@ -222,9 +237,11 @@ def _grid(system: Perturbed, t_final: float, t_eval: Any) -> _Grid:
     if asked is not None and (asked.min() < 0 or asked.max() > t_final * (1 + GRID_ROUNDING)):
         raise ValueError(f"t_eval must lie between 0 and t_final = {t_final:g}.")
     with np.errstate(all="ignore"):
-        flow = make_flow(system.problem, system.ensemble, inflation=system.inflation)
+        flow = make_flow(system.problem, system.ensemble, **system.options)
         require_dense(flow.first.x.size + flow.first.values.size, "The Gronwall study")
-        first, second = _constants(flow, system.method.formulation, 0.0, flow.first.x, flow.first.multipliers())
+        first, second = lipschitz_constants(
+            flow, system.method.formulation, 0.0, flow.first.x, flow.first.multipliers()
+        )
     earliest = _EARLIEST / max(first * (1 + second), 1 / (_START * t_final))
     geometric = np.geomspace(earliest, t_final / _EVEN, _GEOMETRIC + 1)[:-1]
     own = np.union1d(geometric, np.linspace(0.0, t_final, _EVEN + 1))
@@ -266,9 +283,8 @@ def _runs(system: Perturbed, times: Array, rtol: float, unperturbed: Runner) -> 
 
 def _unperturbed(system: Perturbed, times: Array, rtol: float) -> Solution:
     method = with_options(system.method, formulation="index1", project=True)
-    return solve(
-        system.problem, system.ensemble, times[-1], method=method, rtol=rtol, t_eval=times, inflation=system.inflation
-    )
+    run = solve(system.problem, system.ensemble, times[-1], method=method, rtol=rtol, t_eval=times, **system.options)
+    return with_given_values(run, system.reference, system.problem, system.ensemble, system.options)
 
 
 def _compare(system: Perturbed, first: Array, second: Array, rough: Pair, fine: Pair) -> Columns:
@@ -328,7 +344,9 @@ def _running_constants(system: Perturbed, flow: Flow, runs: Pair, which: Rows) -
     t = runs[0].t
     estimates = [
         [
-            _constants(flow, system.method.formulation, t[k], point.x, active_multipliers(point, run.multipliers[k]))
+            lipschitz_constants(
+                flow, system.method.formulation, t[k], point.x, active_multipliers(point, run.multipliers[k])
+            )
             for k, point in zip(which, points(flow, run, which), strict=True)
         ]
         for run in runs
@@ -336,7 +354,7 @@ def _running_constants(system: Perturbed, flow: Flow, runs: Pair, which: Rows) -
     return np.maximum.accumulate(np.max(estimates, axis=0)).T
 
 
-def _constants(flow: Flow, formulation: str, t: float, x: Array, multipliers: Array) -> tuple[float, float]:
+def lipschitz_constants(flow: Flow, formulation: str, t: float, x: Array, multipliers: Array) -> tuple[float, float]:
     """Return the local L₁ and L₂, in the Euclidean norm of the unknowns."""
     jacobian, n = linearize(flow, t, x, multipliers, stabilized=formulation == "index1"), x.size
     lengths, members = np.linalg.qr(flow.span.frame.basis.T, mode="r"), np.eye(len(x))

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ... import Problem, Solution, solve
 from ..._basics import Array, checks
 from ..._basics.run_checks import SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import Integrator, make_flow, require_equalities, require_response, with_options
+from .._core import FlowOptions, Integrator, flow_options, make_flow, require_equalities, require_response, with_options
+from .._shared.given_values import with_given_values
 from .._shared.linearized import FIT_POINTS, checked_formulations, checked_grid, exponent
 from .._shared.sweep import sweep
 from .._shared.table import Report, Table
@@ -44,6 +45,8 @@ def perturbation_index(
     method: str | Integrator = "ida",
     rtol: float = 1e-8,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
+    reference: Any = None,
     executor: Executor | None = None,
 ) -> Report:
     """Perturb each equation by ``ε sin ωt``, fit errors to ``ε^p ω^q``, and read off the perturbation index.
@@ -66,10 +69,13 @@ def perturbation_index(
     frequencies : (n,) array, optional
         At least three values of ω, with between one and 2,000 periods up to `t_final`. The default has
         4, 8, 16 and 32 periods. The exponent comes from the highest three.
-    method, rtol, inflation : optional
+    method, rtol, inflation, inflation_std : optional
         As in `solve_perturbed`.
     executor : concurrent.futures.Executor, optional
         Takes several runs at once.
+    reference : optional
+        The unperturbed flow: a result of `reference`, or a function of t that returns the members, or them and the
+        multipliers. The default is a run at a tighter tolerance.
 
     Returns
     -------
@@ -97,9 +103,9 @@ def perturbation_index(
     An index is given only if every run succeeded, the frequencies are well above the flow's own rate,
     and the error that grows fastest is linear in ε and a whole power of ω, each to within 0.1.
     """
-    options: dict[str, Any] = {"method": method, "rtol": rtol, "inflation": inflation, "executor": executor}
+    options: dict[str, Any] = {"method": method, "rtol": rtol, "reference": reference, "executor": executor}
     grids: dict[str, Any] = {"formulations": formulations, "amplitudes": amplitudes, "frequencies": frequencies}
-    return run_sweep(problem, ensemble, t_final, **grids, **options)[0]
+    return run_sweep(problem, ensemble, t_final, options=flow_options(inflation, inflation_std), **grids, **options)[0]
 
 
 def run_sweep(
@@ -110,7 +116,8 @@ def run_sweep(
     formulations: Any,
     method: Any,
     rtol: float,
-    inflation: float,
+    options: FlowOptions,
+    reference: Any = None,
     executor: Executor | None,
     amplitudes: Any = AMPLITUDES,
     frequencies: Any = None,
@@ -122,9 +129,11 @@ def run_sweep(
     t_final, rtol = checks.number(t_final, "t_final"), checks.number(rtol, "rtol")
     sizes, rates = checked_grid(amplitudes, "amplitudes"), _frequencies(frequencies, t_final)
     count = int(np.ceil(SAMPLES_PER_PERIOD * rates[-1] * t_final / (2 * np.pi) - WHOLE))
-    reference, scales = _unperturbed(problem, ensemble, np.linspace(0.0, t_final, count + 1), base, rtol, inflation)
+    reference, scales = _unperturbed(
+        problem, ensemble, np.linspace(0.0, t_final, count + 1), base, rtol, options, reference
+    )
     deltas = ("delta2", "delta1") if scales.across.any() else ("delta1",)
-    bench = Bench(problem, ensemble, base, inflation, rtol, reference, scales, rates)
+    bench = Bench(problem, ensemble, base, options, rtol, reference, scales, rates)
     quiet = sweep(bench, [Probe(name, deltas[0], 0.0, rates[-1]) for name in names], executor)
     # Where even the unperturbed run fails, each perturbed one would only fail again, and slowly.
     sound = [run["formulation"] for run in quiet if run["reason"] is None]
@@ -146,15 +155,16 @@ def _formulations(method: Any, given: Any) -> list[str]:
 
 
 def _unperturbed(
-    problem: Problem, ensemble: Any, times: Array, method: Integrator, rtol: float, inflation: float
+    problem: Problem, ensemble: Any, times: Array, method: Integrator, rtol: float, options: FlowOptions, given: Any
 ) -> tuple[Solution, Scales]:
     """Return the run to compare with, ten times more accurate than the others, and its scales."""
     accurate = with_options(method, formulation="index1", project=True)
     tighter = rtol if rtol < SMALLEST_RTOL else max(rtol / TOLERANCE_STEP, SMALLEST_RTOL)
-    require_response(accurate, problem, ensemble, times[-1], tighter, inflation)
-    reference = solve(problem, ensemble, times[-1], method=accurate, rtol=tighter, t_eval=times, inflation=inflation)
+    require_response(accurate, problem, ensemble, times[-1], tighter, options)
+    reference = solve(problem, ensemble, times[-1], method=accurate, rtol=tighter, t_eval=times, **options)
+    reference = with_given_values(reference, given, problem, ensemble, options)
     with np.errstate(all="ignore"):
-        return reference, Scales.of(make_flow(problem, ensemble, inflation=inflation), reference)
+        return reference, Scales.of(make_flow(problem, ensemble, **options), reference)
 
 
 def _frequencies(given: Any, t_final: float) -> Array:

@@ -9,7 +9,7 @@ from ... import Problem, Solution
 from ..._basics import Array
 from ..._basics.algebra import smallest_eigenvalues
 from ..._basics.run_checks import POSITION_FORMS
-from .._core import Flow, Integrator, with_options
+from .._core import Flow, FlowOptions, Integrator, with_options
 from .._shared.linearized import bending
 from .solve import Perturbed, points
 
@@ -83,7 +83,7 @@ class Bench:
     problem: Problem
     ensemble: Any
     method: Integrator
-    inflation: float
+    options: FlowOptions
     rtol: float
     reference: Solution
     scales: Scales
@@ -93,7 +93,7 @@ class Bench:
         """Return the largest error of each quantity over the members and the sampled times."""
         method = with_options(self.method, formulation=probe.formulation)
         deltas = self.deltas(probe)
-        system = Perturbed(self.problem, self.ensemble, method, self.inflation, **deltas)
+        system = Perturbed(self.problem, self.ensemble, method, self.options, **deltas)
         which = self._samples(probe.frequency)
         perturbed = system.integrate(self.reference.t[-1], self.reference.t[which], self.rtol)
         run = perturbed.solution

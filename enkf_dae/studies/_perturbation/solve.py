@@ -14,12 +14,15 @@ from ..._basics.intake import Axis
 from ..._basics.run_checks import POSITION_FORMS, TOLERANCE_STEP
 from .._core import (
     Flow,
+    FlowOptions,
     Integrator,
     Perturbation,
     PerturbedRun,
     Point,
     as_method,
     checked_start,
+    flow_options,
+    has_fixed_steps,
     require_equalities,
     run_perturbed,
     takes_dae,
@@ -46,6 +49,7 @@ def solve_perturbed(
     rtol: float = 1e-8,
     t_eval: ArrayLike | None = None,
     inflation: float = 0.0,
+    inflation_std: ArrayLike | None = None,
     on_failure: str = "raise",
 ) -> Solution:
     """Integrate ``u' = f + δ₁(t)`` and ``0 = g + δ₂(t)``, from a start that may be perturbed too.
@@ -70,7 +74,7 @@ def solve_perturbed(
         paper's "index2" and for "ggl". The default is the method's, which for a name is "index1".
     method : {"ida", "assimulo-ida", "radau5", "odassl", "glimda"} or method object, optional
         An object must have ``project=False``, since projection would undo the perturbation.
-    rtol, t_eval, inflation, on_failure : optional
+    rtol, t_eval, inflation, inflation_std, on_failure : optional
         As in `solve`.
 
     Returns
@@ -86,7 +90,15 @@ def solve_perturbed(
     that error. As with any adaptive integrator, a pulse that falls between two steps goes unseen.
     """
     raises = checks.choice(on_failure, "on_failure", ("raise", "return")) == "raise"
-    system = Perturbed(problem, ensemble, dae_method(method, formulation), inflation, delta1, delta2, start)
+    system = Perturbed(
+        problem,
+        ensemble,
+        dae_method(method, formulation),
+        flow_options(inflation, inflation_std),
+        delta1,
+        delta2,
+        start,
+    )
     solution = system.solve(t_final, t_eval, rtol).solution
     if raises and not solution.success:
         raise IntegrationError(solution)
@@ -100,6 +112,8 @@ def dae_method(method: Any, formulation: str | None) -> Integrator:
         raise ValueError(
             f"Method {found.name!r} cannot integrate a perturbed system; use 'ida', or another that takes a DAE."
         )
+    if has_fixed_steps(found):
+        raise ValueError(f"A perturbation study needs error control, which method {found.name!r} lacks; use 'ida'.")
     if found is not method:
         found = with_options(found, project=False)
     if found.project:
@@ -116,10 +130,12 @@ class Perturbed:
     problem: Problem
     ensemble: Any
     method: Integrator
-    inflation: float
+    options: FlowOptions
     delta1: Delta = None
     delta2: Delta = None
     start: Any = None
+    #: The unperturbed flow's values, if the user has them.
+    reference: Any = None
 
     def __post_init__(self) -> None:
         require_equalities(self.problem, "A perturbation study")
@@ -132,7 +148,7 @@ class Perturbed:
     def integrate(self, t_final: float, t_eval: Any, rtol: float, keeps_algebra: bool = True) -> PerturbedRun:
         """Return the run as the integrator made it."""
         start = None if self.start is None else checks.members(self.start, "start", None, self._unknowns())
-        system = self.problem, self.ensemble, self.method, Perturbation(self.delta1, self.delta2, start), self.inflation
+        system = self.problem, self.ensemble, self.method, Perturbation(self.delta1, self.delta2, start), self.options
         return run_perturbed(*system, t_final, keeps_algebra, t_eval=t_eval, rtol=rtol)
 
     def solve(self, t_final: float, t_eval: Any, rtol: float) -> PerturbedRun:

@@ -1,0 +1,1 @@
+"""The flow in arithmetic of many digits."""
