@@ -184,3 +184,10 @@ def test_the_page_on_data_recovers_its_circuit():
 def test_the_page_on_programs():
     best = blocks_of("docs/programs.md")["best"]
     assert best.converged and (np.abs(best.estimate - [2, 0.5]) < 3 * best.standard_errors).all()
+
+
+@pytest.mark.long
+def test_the_page_on_orders_goes_from_a_tableau_to_latex():
+    orders = blocks_of("docs/orders.md")["report"]["orders"]
+    assert list(orders["state"]) == pytest.approx([3, 2, 3, 2, 4], abs=0.35)
+    assert "Crouzeix, index 2" in Path("orders.tex").read_text()

@@ -82,7 +82,7 @@ def convergence(
     inflation_std: ArrayLike | None = None,
     reference: Any = None,
     method: str | Method | type | None = None,
-    rtol: float | None = None,
+    rtol: float = _RTOL,
     executor: Executor | None = None,
 ) -> Report:
     """Measure the orders of methods with fixed steps: in the members, in the multipliers and in the drift.
@@ -144,11 +144,11 @@ def convergence(
     cases = [case for case in cases if case.method is not None or not flow.inflation]
     run = partial(solve, problem, ensemble, end, **options)
     if reference is not None:
-        if not are_values(reference) or not (method is None and rtol is None):
+        if not are_values(reference) or not (method is None and rtol is _RTOL):
             raise ValueError("reference takes values, in the place of a run by method at rtol. Give one or the other.")
         limit = _given_limit(values_of(reference, flow, end, np.array([end]), np.array([end])))
     else:
-        tight = (_RTOL if methods is None else SMALLEST_RTOL) if rtol is None else checks.number(rtol, "rtol")
+        tight = SMALLEST_RTOL if methods is not None and rtol is _RTOL else checks.number(rtol, "rtol")
         integrator = as_method("dop853" if method is None and methods is not None and not flow.inflation else method)
         require_response(integrator, problem, ensemble, end, tight, options)
         limit = _flow_limit(run, integrator, tight)

@@ -13,7 +13,7 @@ _FIRST_STEP = 0.1
 #: A flow that needs shorter ones has met a singular point.
 _SHORTEST_STEP = 1e-7
 #: A step that needed fewer columns than the most is followed by one this much longer, for each that was left.
-_GROWTH = 1.25
+_GROWTH = 1.1
 
 
 def columns_for(digits: int) -> int:

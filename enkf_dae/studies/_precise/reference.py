@@ -23,8 +23,8 @@ from .extrapolation import columns_for, integrate
 
 #: The run that checks the result has this many fewer digits, so that their difference is nearly all its own error.
 _CHECK = 3
-#: The arithmetic has this many digits to spare, for the covariance of a thin ensemble and for the extrapolation.
-_SPARE = 20
+#: The arithmetic has this many digits to spare for a thin ensemble, besides those that extrapolation loses.
+_SPARE = 12
 #: The error is a double, which cannot hold a much smaller number.
 _MOST_DIGITS = 250
 #: Values for a study in double precision need no more digits than this.
@@ -188,7 +188,7 @@ class _Runs:
             np.empty((len(times), *shape), object),
             np.full((len(times), shape[0], self.count), Decimal(0)),
         )
-        with _PRECISION, flint.ctx.workdps(digits + columns_for(digits) + _SPARE):
+        with _PRECISION, flint.ctx.workdps(digits + columns_for(digits) // 2 + _SPARE):
             equations = Equations(flint, self.statement)
             for i, x in enumerate(integrate(flint, equations, self.tau, times.tolist(), digits, advance)):
                 members[i] = _decimals(equations.members(x).tolist(), digits)
