@@ -27,3 +27,14 @@ DAE = marked("ida", "assimulo-ida", "radau5", "odassl", "glimda")
 ADAPTIVE = marked(*CLASSES)
 FIXED = ["runge-kutta", "fixed-bdf"]
 ALL = [*ADAPTIVE, *marked("imex", *FIXED)]
+
+
+def with_steps(method, steps, **options):
+    """A method with fixed steps gets that many, and any other is left as it is."""
+    if method not in FIXED:
+        return method
+    return (
+        ek.BDF(5, steps=steps, **options)
+        if method == "fixed-bdf"
+        else ek.RungeKutta("radau2a-3", steps=steps, **options)
+    )

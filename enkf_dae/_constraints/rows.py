@@ -10,16 +10,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from .._basics import EPS, Array, calls, require_memory
+from .._basics import ROUNDING, Array, calls, require_memory
 from .._basics.algebra import affine, times_square
 from .._basics.intake import Axis, Rule, read
 from .._kernels import kernel
 from .._space import differences
 from .._space.frame import Frame
 from .declared import Constraint, Group, Linear, Nonlinear, Quadratic
-
-#: The rounding error that each term of a sum adds to an entry of a transformed matrix.
-_ENTRY_ROUNDING = 10 * EPS
 
 
 class Rows(Protocol):
@@ -116,7 +113,7 @@ def _simplest(matrix: Array) -> Array:
     """Return the symmetric part of a matrix, or its diagonal alone if the rest is rounding error."""
     diagonal = matrix.diagonal().copy()
     sizes = np.sqrt(np.abs(diagonal))
-    if (np.abs(matrix - np.diag(diagonal)) <= _ENTRY_ROUNDING * len(matrix) * np.outer(sizes, sizes)).all():
+    if (np.abs(matrix - np.diag(diagonal)) <= ROUNDING * len(matrix) * np.outer(sizes, sizes)).all():
         return diagonal
     return (matrix + matrix.T) / 2
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._basics import Array, Stats, checks
+from .._basics import SINGLE_PRECISION, Array, Stats, checks
 from .._basics.intake import read
 from .._basics.run_checks import ON_FAILED_RUN
 from .._flow.setup import FlowSetup
@@ -30,8 +30,6 @@ from .update import ADAPTIVE, checked_dt
 
 #: The most adaptive updates, unless `steps` is given.
 _STEPS = 100
-#: Members that are computed again, perhaps on another machine, may differ from those asked for by this many spreads.
-_SAME = 1e-6
 
 
 @dataclass(frozen=True)
@@ -232,5 +230,7 @@ class Filter:
 def _aligned(span: Span, x: Array, members: Array) -> Array:
     """Return x if those are the coordinates of `members`. On another machine, the span's axes may have other signs."""
     return (
-        x if (np.abs(span.frame.members(x) - members) <= _SAME * span.frame.spread).all() else span.coordinates(members)
+        x
+        if (np.abs(span.frame.members(x) - members) <= SINGLE_PRECISION * span.frame.spread).all()
+        else span.coordinates(members)
     )

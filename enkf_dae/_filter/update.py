@@ -13,8 +13,6 @@ from .._setup.fit import weighted_misfit
 ADAPTIVE = "adaptive"
 #: An adaptive update leaves at least this share of the misfit that it could remove, since the model is not linear.
 _LEAST_LEFT = 0.003
-#: It leaves at most this share, so that every round of model runs pays.
-_MOST_LEFT = 0.7
 #: It aims at this share of the discrepancy level, so that the last one does not fall just short.
 _UNDERSHOOT = 0.8
 #: Its length is chosen from this many, which are a few percent apart.
@@ -110,7 +108,7 @@ def adaptive_dt(point: Point, t: float, level: float, share: float = 1.0) -> flo
         return 1.0
     rates, parts = gains[useful] ** 2, np.square(residuals @ right[useful].T).mean(axis=0)
     total, surplus = parts.sum(), weighted_misfit(point.fit) - _UNDERSHOOT * level
-    aim = np.clip(total - surplus, _LEAST_LEFT * total, _MOST_LEFT * total)
+    aim = max(total - surplus, _LEAST_LEFT * total)
     steps = np.geomspace(_WEAKEST / rates[0], min(_STRONGEST / rates[0], _GROWTH * max(t, 1.0)), _CANDIDATES)
     enough = (parts / (1 + steps[:, None] * rates) ** 2).sum(axis=1) <= aim
     chosen = int(np.argmax(enough)) if enough.any() else -1

@@ -29,9 +29,6 @@ from .forcing import Forcing
 from .inequalities import approach_rate, contact_at, restrained
 from .system import System
 
-#: Rows that are held in z may depend on each other. This keeps their Gram matrix, in a preconditioner, regular.
-_RIDGE = 1e-12
-
 
 class Border(NamedTuple):
     """The active rows W (J, k, r), ``W C`` and ``W C Wᵀ``."""
@@ -82,12 +79,7 @@ class InequalityIterate:
             return None
         rows, times = self.selection.rows(self.normals), self.point.covariance.times
         reactions = self.selection.rows(Normals(*(times(part) if part.size else part for part in self.normals)))
-        return Border(rows, reactions, self.gram(rows, reactions))
-
-    def gram(self, left: Array, right: Array) -> Array:
-        if len(self.z) > self.point.x.size:
-            return self.selection.gram(left, right, _RIDGE)
-        return self.selection.gram(left, right)
+        return Border(rows, reactions, self.selection.gram(rows, reactions))
 
     def state(self, size: int) -> Array:
         return self.z[:size]

@@ -74,7 +74,6 @@ class Tangent:
                 push += change @ fit.slopes[:, :count] @ inflation.matrix
         if inflation and inflation.std is None and direction.start.any():
             half = flow.first.covariance.deviations.T @ direction.start
-            descent = fit.descent if isinstance(fit, LinearFit) else -(fit.residuals[:, None] @ fit.slopes)[:, 0]
-            pull = descent - combine(self._at.multipliers, point.normals)
+            pull = fit.descent - combine(self._at.multipliers, point.normals)
             push += pull @ (half + half.T) * (inflation.size / len(pull))
         return push

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._basics import CLEAR, EPS, Array
+from .._basics import CLEAR, EPS, INDEPENDENT, Array
 from .._basics.algebra import along, upper_factor
 from .._basics.calls import require_finite
 from .._constraints.declared import Group
@@ -20,8 +20,6 @@ from .closure import Closure
 _ABOVE_BLUR = 100
 #: A change of slope need only be seen.
 _TURNS_ABOVE_BLUR = 10
-#: Rows repeat each other if their differenced normals agree to this relative accuracy.
-_DIFFERENCED_MATCH = 1e-7
 #: Exact normals have only their rounding errors.
 _EXACT_MATCH = 1e-11
 
@@ -83,9 +81,7 @@ def choose_rows(
     turning = np.linalg.norm(normals - normals.mean(axis=0), axis=2).max(axis=0)
     normals = closure.side_by_side(normals)
     norms, blur = np.linalg.norm(normals, axis=2).max(axis=0), np.linalg.norm(rounding.blur[rows], axis=1)
-    floor = np.maximum(
-        least_normals(rounding, rows, x.shape[1]), np.where(blur > 0, _DIFFERENCED_MATCH, _EXACT_MATCH) * norms
-    )
+    floor = np.maximum(least_normals(rounding, rows, x.shape[1]), np.where(blur > 0, INDEPENDENT, _EXACT_MATCH) * norms)
     # The basis's rounding errors tilt all normals alike. A normal that differs between members is curved.
     curved = turning > CLEAR * EPS * rounding.slopes[rows] + _TURNS_ABOVE_BLUR * blur
     floor = np.where(curved, np.minimum(floor, norms / 2), floor)

@@ -58,8 +58,6 @@ _UNLUCKY = 3
 _RETRY = 0.8
 #: Steps whose gain is below the evaluation error are taken on trust, and this many end the search.
 _BLIND_STEPS = 4.0
-#: One that halves shows progress, and counts only this much.
-_HALVED = 0.25
 #: The size of a step off a saddle.
 _ESCAPE = 0.03
 
@@ -94,7 +92,7 @@ class Search:
         self.multipliers: Array = np.zeros(feasible_set.count)
         self._quality = Quality.BORROWED if self.slopes.matrix.any() and not objective.has_slopes else Quality.NONE
         self._secant, self._paired, self._slow = Secant(len(self.at.x)), False, False
-        self._blind, self._shortest, self._rejections = 0.0, np.inf, 0
+        self._blind = self._rejections = 0
 
     def advance(self) -> None:
         """Take one step, or find that none is left to take."""
@@ -187,7 +185,7 @@ class Search:
         for step in self.model().escapes(self.at.residual, self.multipliers, _ESCAPE) if exact else ():
             trial = self.objective.at(self.at.x + step)
             if trial is not None and self._fall(trial.residual) > self._cost_error():
-                self.at, self._quality, self._blind = trial, Quality.NONE, 0.0
+                self.at, self._quality, self._blind = trial, Quality.NONE, 0
                 return True
         self.ended = exact
         self._quality, self._paired = Quality.EXACT if exact else Quality.NONE, True
@@ -217,7 +215,7 @@ class Search:
             self.radius = size / 2
         elif ratio > _GOOD:
             self.radius = max(self.radius, size * (CLEAR if straight else 2.0))
-        self._count_blind(blind, move.length)
+        self._blind = self._blind + (self._quality == Quality.EXACT) if blind else 0
         self._slow = self._fall(trial.residual) < _SLOW * self.at.cost
         self._paired = blind or (self._paired and size < _FAR) or (not cut_short and (straight or size < _NEAR))
         hurried = cut_short or (trial.cost < _FAST * self.at.cost and not straight)
@@ -228,13 +226,6 @@ class Search:
             matrix = self.slopes.matrix + np.outer(missed, weights / (weights @ step))
             self.slopes, self._quality = self.slopes._replace(matrix=matrix), Quality.BORROWED
         self.at, self.multipliers, self._rejections = trial, move.multipliers, 0
-
-    def _count_blind(self, blind: bool, length: float) -> None:
-        if not blind:
-            self._blind, self._shortest = 0.0, np.inf
-        elif self._quality == Quality.EXACT:
-            self._blind += _HALVED if length < self._shortest / 2 else 1.0
-            self._shortest = min(self._shortest, length)
 
 
 def _regressed(fit: Fit) -> Slopes:

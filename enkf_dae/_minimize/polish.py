@@ -12,8 +12,6 @@ from .levenberg import Search
 UNNOTICED = 0.05
 #: The residual gets at most this many runs for that, and so do the slopes.
 _MOST_RUNS = 300
-#: Where the model fails at the very end of the last step, a point just short of it will do.
-_LAST_TRIALS = (1.0, 0.98, 0.96, 0.94)
 #: This many last steps take a close fit to its rounding error.
 _LAST_STEPS = 2
 #: They are taken while they lower χ² by this share, which would show in its printed digits.
@@ -45,9 +43,8 @@ def average(search: Search) -> tuple[Array, int] | None:
         search.slopes = linearizer.averaged_slopes(at, search.slopes.matrix, sets)
     residual, model = linearizer.averaged_residual(at, search.slopes.matrix, runs), search.model()
     first = model.within(residual, np.inf)
-    for share in _LAST_TRIALS if first.length <= BY_CHANCE * math.hypot(in_residual, in_slopes) else ():
-        move = model.minimum(share * residual, first, model.size(first.step))
+    if first.length <= BY_CHANCE * math.hypot(in_residual, in_slopes):
+        move = model.minimum(residual, first, model.size(first.step))
         if (trial := search.objective.at(at.x + move.step)) is not None:
             search.at, search.multipliers = trial, move.multipliers
-            break
     return residual + search.slopes.matrix @ (search.at.x - at.x), runs

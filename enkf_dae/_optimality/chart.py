@@ -3,15 +3,13 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from .._basics import CLEAR, EPS, ROUNDING, Array
+from .._basics import CLEAR, EPS, INDEPENDENT, ROUNDING, Array
 from .._basics.algebra import unit_rows
 from .._constraints.declared import Linear
 from .._problem.problem import Problem
 from .._space.box import Box, fixed_unknowns
 from .._space.frame import typical_spread
 
-#: An unknown on its bound is this much less fit to follow the others, since it can do so one way only.
-_ON_BOUND = 1e-6
 #: Each sweep halves the logarithm of an imbalance between the units of the unknowns, so this many remove any.
 _EQUILIBRATIONS = 8
 
@@ -38,7 +36,7 @@ class Chart:
             else problem.bounds.sized(len(u))
         )
         gaps = np.minimum(u - self.box.lower, self.box.upper - u)
-        liking = np.clip(gaps / np.maximum(guess, np.abs(u)), _ON_BOUND, 1.0)
+        liking = np.clip(gaps / np.maximum(guess, np.abs(u)), INDEPENDENT, 1.0)
         if span is None:
             self.index, self.basis = _null_space(problem, liking, ~fixed_unknowns(problem.bounds, len(u)))
         else:

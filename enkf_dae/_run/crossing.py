@@ -74,6 +74,6 @@ def event_value(event: Event, t: float, members: Array) -> float:
     given = read(event.fun(t, members), "The value of an event's fun")
     value = calls.returned_floats(given, "An event's fun", unit=given.unit)
     if value.size != 1 or np.isnan(value).any():
-        given = f"shape {value.shape}" if value.size != 1 else "NaN"
-        raise ValueError(f"An event's fun must return one number, but at t = {t:.6g} it returned {given}.")
+        found = f"shape {value.shape}" if value.size != 1 else "NaN"
+        raise ValueError(f"An event's fun must return one number, but at t = {t:.6g} it returned {found}.")
     return float(value.item())

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._basics import MEMBER_ROUNDING, Array, BadValue
+from .._basics import CLEAR, MEMBER_ROUNDING, Array, BadValue
 from .._constraints.declared import Nonlinear, arrays_of
 from .._constraints.rows import row_values
 from .._problem.model.forward import ExternalModel, Model
@@ -29,8 +29,6 @@ from .stopping import Event
 _SUMS = 64
 #: They must come back to this relative accuracy, which allows for another machine's rounding.
 _AGREEMENT = 1e-9
-#: A sum that cancels to this share of the largest is mostly rounding error.
-_CANCELLED = 1e-3
 #: The same draw and projection differ between machines by this many spreads, beside the members' own rounding.
 _REDRAWN = 1e-11
 #: A constraint is looked at this far off the constraint set, relative to the spread or the member.
@@ -178,5 +176,5 @@ def _sums(values: Array) -> list[float]:
 
 
 def agree(new: Any, old: Any) -> bool:
-    floor = _CANCELLED * _AGREEMENT * np.abs(old).max()
+    floor = _AGREEMENT / CLEAR * np.abs(old).max()
     return len(new) == len(old) and bool(np.allclose(new, old, rtol=_AGREEMENT, atol=floor))

@@ -168,6 +168,12 @@ class CallableFit:
         self.cross = self.centred.T @ covariance.deviations / len(x)
         self.slopes = data.slopes(self.members) if covariance.inflation else None
 
+    @property
+    def descent(self) -> Array:
+        """-∇Φ at every member."""
+        self.slopes = self.data.slopes(self.members) if self.slopes is None else self.slopes
+        return np.asarray(-(self.residuals[:, None] @ self.slopes)[:, 0])
+
     def misfit(self) -> float:
         errors = self.outputs - self.data.model.problem.data
         return float(np.vdot(errors, errors) / len(errors))

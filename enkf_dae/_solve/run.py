@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._basics import LASTING, ROUNDING, Array, BadValue, Caveat, Code
+from .._basics import EPS, LASTING, ROUNDING, Array, BadValue, Caveat, Code
 from .._basics.algebra import largest
 from .._flow.clock import Clock
 from .._flow.flow import Flow
@@ -29,9 +29,6 @@ from .monitors.stall import Remedy, Stall
 from .monitors.trials import UnusableTrials
 from .settings import Settings
 from .stepping.protocol import Segment, Step
-
-#: A step must multiply t by more than this, or it has only moved within the rounding error of t.
-_ADVANCE = 1 + 1e-15
 
 
 def integrate(setup: FlowSetup, settings: Settings) -> Solution:
@@ -80,7 +77,7 @@ class TimeLoop(EnsembleRun):
     def accept(self, step: Step) -> bool:
         """Take a step from the integrator, and tell whether it should go on."""
         final, (x, multipliers) = self._settings.t_final, step.state
-        if not (step.t > self._last.t * _ADVANCE or step.t == final):
+        if not (step.t > self._last.t * (1 + EPS) or step.t == final):
             raise StepFailure("the step fell to the rounding error of time.")
         if step.kinked and not self._kinked:
             self._kinked = True
@@ -152,6 +149,8 @@ class TimeLoop(EnsembleRun):
     def _attempt(self, work: Callable[[], None]) -> Ending:
         """After a singular point, a failure is its doing, whatever form it takes."""
         status, message = super()._attempt(work)
+        if status == "step_failed" and self._watch is not None:
+            self._watch.look_ahead(self._local_rtol)
         if status in ("degenerate", "inaccurate", "step_failed", "step_limit") and self._singularity is not None:
             return "degenerate", f"{self._singularity} The run ended at t = {self._last.t:.6g}."
         return status, message

@@ -36,8 +36,6 @@ _KNOWN = {
 #: The arguments that the run supplies; and those that contradict its dense Jacobian, or that LSODA ignores.
 _SUPPLIED = ("self", "fun", "t0", "y0", "t_bound", "vectorized", "support_complex", "rtol", "atol", "jac")
 _UNHONOURED = ("jac_sparsity", "lband", "uband", "min_step")
-#: A solver's own copy of its tolerance may differ by rounding.
-_SAME = 1 + ROUNDING
 _NESTED = " It fails like this if the model itself calls odeint or LSODA, which is not re-entrant; use 'bdf' then."
 
 
@@ -155,7 +153,9 @@ class _Run:
             if self._recovers and _is_scipys(self._kind):
                 # Its three wrappers only count and convert, and cost a tenth of a small evaluation.
                 solver.fun = self._ode.rhs
-            if "rtol" in self._named and np.any(np.asarray(getattr(solver, "rtol", 0), float) > self._ode.rtol * _SAME):
+            if "rtol" in self._named and np.any(
+                np.asarray(getattr(solver, "rtol", 0), float) > self._ode.rtol * (1 + ROUNDING)
+            ):
                 raise ValueError(
                     f"{self._kind.__name__} was given rtol = {self._ode.rtol:.3g}, but runs at "
                     f"{np.max(solver.rtol):.3g}. Its constructor must pass the tolerances on."

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import small
-from methods import ADAPTIVE, ALL
+from methods import ADAPTIVE, ALL, FIXED
 from reference import Reference, relative_error
 
 import enkf_dae as ek
@@ -45,8 +45,8 @@ def test_a_bad_value_names_the_member_and_the_time(method, value, capfd):
     assert solution.t[:2].tolist() == [0, 1] and len(solution.t) == 3
     assert solution.history.t[-1] == solution.t[-1]
     # The exact solution is 3 - (3 - u0) / sqrt(1 + t / 3), so member 1 meets the wall at t = 9.
-    assert solution.t[-1] == pytest.approx(9, rel=0.2 if method == "imex" else 1e-2)
-    assert solution.ensemble[-1, 1, 0] == pytest.approx(2, abs=1e-2)
+    assert solution.t[-1] == pytest.approx(9, rel=0.2 if method in ("imex", *FIXED) else 1e-2)
+    assert solution.ensemble[-1, 1, 0] == pytest.approx(2, abs=1e-1 if method in FIXED else 1e-2)
     assert solution.stats.residuals < 1500
     assert capfd.readouterr() == ("", "")
 

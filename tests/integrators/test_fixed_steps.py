@@ -140,7 +140,9 @@ def test_a_system_too_large_for_a_dense_matrix(method):
 def test_a_stiff_black_box_under_a_differenced_constraint_comes_to_its_optimum(method):
     circle = ek.NonlinearEquality(lambda u: u @ u - 1)
     problem = ek.Problem(lambda u: u, [0.9, 1.2], noise_std=1.0, constraint=circle)
-    run = ek.solve(problem, ek.problems.circle(members=3).ensemble, 1e4, method=method, inflation=1.0, inflation_std=1.0)
+    run = ek.solve(
+        problem, ek.problems.circle(members=3).ensemble, 1e4, method=method, inflation=1.0, inflation_std=1.0
+    )
     np.testing.assert_allclose(run.ensemble[-1], [[0.6, 0.8]] * 3, atol=1e-5)
 
 

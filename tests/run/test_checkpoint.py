@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from methods import ALL
+from methods import ALL, with_steps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
@@ -104,7 +104,7 @@ def test_a_killed_process_resumes_and_agrees_with_an_unbroken_run(path, name):
 
 @pytest.mark.parametrize("method", ALL)
 def test_ctrl_c_inside_the_model_leaves_a_checkpoint_that_resumes(path, method):
-    unbroken = solve(method=method)
+    unbroken = solve(method=(method := with_steps(method, 100)))
     model = Counted(unbroken.stats.forward_evaluations // 2, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(model, method=method, checkpoint=path)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import small
-from methods import ADAPTIVE, ALL
+from methods import ADAPTIVE, ALL, FIXED, with_steps
 from reference import Reference, for_quadratic, relative_error
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
@@ -17,7 +17,7 @@ def misfit(members, model=lambda u: u @ small.MATRIX.T):
 @pytest.mark.parametrize("method", ALL)
 def test_output_times_do_not_change_the_run(method):
     problem, ensemble = small.setup()
-    times = np.geomspace(1e-9, 3, 60)
+    times, method = np.geomspace(1e-9, 3, 60), with_steps(method, 40, project=True)
     plain, dense = (ek.solve(problem, ensemble, 5, method=method, t_eval=t) for t in (None, times))
     assert plain.t.tolist() == [0, 5] and dense.t.tolist() == [*times, 5]
     np.testing.assert_array_equal(dense.ensemble[-1], plain.ensemble[-1])
@@ -43,6 +43,7 @@ def test_the_discrepancy_principle_is_located_as_an_event(method, model):
     apply = small.model if callable(model) else lambda u: u @ model.T
     reference = Reference(model, small.DATA, small.NOISE**2, lambda u: u)
     level = misfit(reference.solve(ensemble, [0.7])[0][0], apply)
+    method = with_steps(method, 200)
     solution = ek.solve(problem, ensemble, 100, method=method, stop=ek.Discrepancy(level), t_eval=[0, 0.01, 50])
     assert (solution.status, solution.success) == ("discrepancy", True)
     assert solution.t[:2].tolist() == [0, 0.01] and len(solution.t) == 3
@@ -93,8 +94,8 @@ def test_a_steady_state_ends_the_run_at_the_optimum_and_not_on_a_plateau():
 def test_a_budget_of_model_runs_is_kept(method, inflation):
     model = small.Counted(small.model)
     problem, ensemble = small.setup(model, vectorized=True)
-    budget, adaptive = 17_000 if inflation else 1000, method != "imex"
-    method = method if adaptive else ek.IMEX(step_fraction=0.01)
+    budget, adaptive = 17_000 if inflation else 3000 if method in FIXED else 1000, method != "imex"
+    method = with_steps(method, 2000) if adaptive else ek.IMEX(step_fraction=0.01)
     solution = ek.solve(
         problem, ensemble, 1e9, method=method, inflation=inflation, stop=ek.Budget(forward_evaluations=budget)
     )
@@ -112,7 +113,7 @@ def test_a_budget_of_time_ends_after_a_step():
 
 @pytest.mark.parametrize("method", ALL)
 def test_a_callback_sees_every_step_and_can_stop_the_run(method):
-    seen = []
+    seen, method = [], with_steps(method, 400)
     solution = ek.solve(*small.setup(), 1e6, method=method, callback=lambda step: seen.append(step) or step.steps == 4)
     assert (solution.status, solution.success) == ("callback", True)
     assert [step.t for step in seen] == solution.history.t[1:].tolist()

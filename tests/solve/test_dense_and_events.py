@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import small
-from methods import ADAPTIVE, ALL
+from methods import ADAPTIVE, ALL, with_steps
 from reference import for_quadratic, relative_error
 from scipy.optimize import brentq
 
@@ -22,7 +22,7 @@ def solve(t_final=3.0, method="dop853", **options):
 
 @pytest.mark.parametrize("method", ALL)
 def test_dense_output_gives_what_output_times_give(method):
-    chosen = ek.IMEX(step_fraction=0.05) if method == "imex" else method
+    chosen = ek.IMEX(step_fraction=0.05) if method == "imex" else with_steps(method, 100, project=True)
     dense, sampled = solve(method=chosen, dense_output=True), solve(method=chosen, t_eval=TIMES)
     members = dense.at(TIMES)
     np.testing.assert_allclose(members, sampled.ensemble[:-1], atol=1e-10)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from methods import ALL, marked
+from methods import ALL, marked, with_steps
 from scipy.integrate import solve_ivp
 
 import enkf_dae as ek
@@ -36,7 +36,7 @@ def crossed(constraint=CROSSES[0], **options):
 @pytest.mark.parametrize("constraint", CROSSES)
 @pytest.mark.parametrize("method", ALL)
 def test_a_crossing_is_named_with_its_member_and_time(method, constraint):
-    run = crossed(constraint, method=ek.IMEX(step_fraction=0.01) if method == "imex" else method)[1]
+    run = crossed(constraint, method=ek.IMEX(step_fraction=0.01) if method == "imex" else with_steps(method, 200))[1]
     found = re.search(r"At t = (\S+), member 0 is at a point where the gradient of constraint 0 vanishes", run.message)
     assert found and float(found[1]) == pytest.approx(crossing_time(), rel=0.03), run.message
     assert "spread" not in run.message

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from methods import ALL, CLASSES, DAE
+from methods import ALL, CLASSES, DAE, FIXED
 from reference import Reference, for_quadratic
 
 import enkf_dae as ek
@@ -51,8 +51,8 @@ def exact():
 
 @pytest.mark.parametrize("method", ALL)
 def test_errors_and_costs_are_those_of_a_users_own_run(method, exact):
-    rtol = None if method == "imex" else 1e-4
-    sweep = {"step_factors": 1.0} if method == "imex" else {"rtols": rtol}
+    rtol = None if method in ("imex", *FIXED) else 1e-4
+    sweep = {"step_factors": 1.0} if rtol is None else {"rtols": rtol}
     report = compare([method], t_eval=TIMES, **sweep)
     (run,) = report["runs"]
     own = ek.solve(CIRCLE.problem, CIRCLE.ensemble, T, method=method, rtol=rtol, t_eval=TIMES)

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dposv
 
 from ..algebra import solve_each
 from ..checks import Array
-from ..rounding import EPS, TINY
+from ..rounding import EPS, ROUNDING, TINY
 from .nonnegative import nonnegative_fit
 from .normals import Normals, Selection
 
@@ -24,8 +24,6 @@ _REFINEMENTS = 2
 _MANY = 12
 #: It needs the Gram matrix of all rows, which pays up to this many entries for each row that is held.
 _GRAM_REUSE = 500
-#: A row holds to this share of its terms, which is what a solve leaves.
-_HOLDS = 1e-13
 #: Forces that cancel excuse their rounding error up to this many times w. Beyond it, the rows contradict.
 _MOST_CANCELLED = 1e5
 #: A unit row with less than this outside the equalities' span repeats them, to the accuracy of differences.
@@ -93,14 +91,14 @@ def _try(
     after = excess + normals.along(w)
     # The Gram matrix of rows that are almost parallel loses digits, which refinement wins back.
     for _ in range(_REFINEMENTS):
-        if many or not (guess & (np.abs(after) > rounding + _HOLDS * np.abs(excess))).any():
+        if many or not (guess & (np.abs(after) > rounding + ROUNDING * np.abs(excess))).any():
             break
         change = solver(normals, after, guess)
         multipliers, w = multipliers + change, w - normals.combine(change)
         after = excess + normals.along(w)
     size = np.sqrt(np.vecdot(w, w))
     cancelled = np.minimum(np.vecdot(np.abs(multipliers), lengths), _MOST_CANCELLED * size)
-    allowed = rounding + _HOLDS * np.abs(excess) + lengths * (_HOLDS * size + _LOOSER * EPS * cancelled)[:, None]
+    allowed = rounding + ROUNDING * np.abs(excess) + lengths * (ROUNDING * size + _LOOSER * EPS * cancelled)[:, None]
     beyond = (np.where(guess, np.abs(after), after) - allowed) / lengths
     pulling = multipliers < 0
     pulling[:, :equalities] = False
@@ -144,13 +142,13 @@ def _from_nothing(rows: Array, excess: Array, rounding: Array, equalities: int) 
     inverse = np.linalg.pinv(held, rtol=_REPEATS)
     base, mixing = -inverse @ excess[:equalities], others @ inverse
     free, rest = others - mixing @ held, excess[equalities:] + others @ base
-    rounding = rounding[equalities:] + np.abs(mixing) @ rounding[:equalities] + _HOLDS * np.linalg.norm(base)
+    rounding = rounding[equalities:] + np.abs(mixing) @ rounding[:equalities] + ROUNDING * np.linalg.norm(base)
     repeats = np.linalg.norm(free, axis=1) <= _REPEATS
     free[repeats] = 0.0
     rest[repeats] -= rounding[repeats] + _REPEATS * np.linalg.norm(base)
     w, nu = _least_distance(free, np.where(rest > rounding, rest, np.minimum(rest, 0.0)))
     if w is None:
-        w, nu = _least_distance(free, rest - _LOOSER * (rounding + _HOLDS * np.abs(rest)))
+        w, nu = _least_distance(free, rest - _LOOSER * (rounding + ROUNDING * np.abs(rest)))
     if w is None:
         return base, np.append(np.zeros(equalities), nu), True
     return base + w, np.append(-base @ inverse - nu @ mixing, nu), False

@@ -78,9 +78,9 @@ class Selection:
         index[self._used] = 1 + np.where(rows < count, len(normals.shared) + members * count + rows, rows - count)
         return table[index]
 
-    def gram(self, left: Array, right: Array, ridge: float = _RIDGE) -> Array:
+    def gram(self, left: Array, right: Array) -> Array:
         """Return the products (J, k, k) of chosen rows, with a one on the diagonal for a slot that is zero."""
         product = left @ right.mT
         diagonal = np.einsum("jkk->jk", product)
-        diagonal[:] = np.where(diagonal != 0, diagonal * (1 + ridge), 1.0)
+        diagonal[:] = np.where(diagonal != 0, diagonal * (1 + _RIDGE), 1.0)
         return product

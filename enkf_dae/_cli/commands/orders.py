@@ -62,7 +62,7 @@ def orders(
     }
     groups["imex"] = {f"imex-{order}": IMEX(order=order) for order in imex}
     folder, given = Folder(out), (case.problem, case.ensemble, case.t_final)
-    options = case.flow | {"executor": case.executor} | ({"steps": steps} if steps else {})
+    options: dict[str, Any] = case.flow | {"executor": case.executor} | ({"steps": steps} if steps else {})
     if digits is not None:
         options["reference"] = reference(*given, digits, t_eval=[case.t_final], **case.flow)
     rows = []

@@ -45,7 +45,7 @@ def read_matrix_market(text: str) -> Contents:
         entries = _converted(rows(), width)
     if len(entries) != count:
         raise ValueError(f"line {size.line}: the size calls for {count} lines of entries, but {len(entries)} follow")
-    if coordinate and (fault := _index_fault(entries[:, :2], entries[:, 2:].all(axis=1), shape, symmetry)):
+    if coordinate and (fault := _index_fault(entries[:, :2], np.asarray(entries[:, 2:].all(axis=1)), shape, symmetry)):
         raise ValueError(f"line {rows()[fault[0]].line}: {fault[1]}")
     matrix = _sparse(entries, shape, symmetry) if coordinate else _dense(entries[:, 0], shape, symmetry)
     cut = count and text[-1:].strip()

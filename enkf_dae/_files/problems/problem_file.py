@@ -130,7 +130,8 @@ def _program(top: Section) -> Program:
     top.check_keys(_KEYS, required=["names"])
     with section.blame():
         folder = {key: top.document.locate(value) for key, value in section.given("folder").items()}
-        return Program(**section.values | folder | top.given("names"))
+        options: dict[str, Any] = section.values | folder | top.given("names")
+        return Program(**options)
 
 
 def _model(top: Section, unused: np.ndarray | None) -> dict[str, Any]:

@@ -26,7 +26,7 @@ _QUOTED = 500
 # cannot be run. Taking turns lets that moment pass.
 _starting = threading.Lock()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _starting.locked() and _starting.release())
+    os.register_at_fork(after_in_child=lambda: _starting.release() if _starting.locked() else None)
 
 
 def run(command: Sequence[str], folder: Path, timeout: float) -> str | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._basics import ROUNDING
 from .headers import is_word
 from .numerals import Row, is_number, quote
 
@@ -24,8 +25,6 @@ _LEAST_ROWS = 3
 _STANDS_OUT = 1.5
 #: The error of a printed statistic, in its last digit.
 _HALF_DIGIT = 0.51
-#: The relative error of a long sum.
-_SUMMED = 1e-9
 
 
 def is_summary_label(cell: str) -> bool:
@@ -85,7 +84,7 @@ def _sums_up(row: np.ndarray, above: np.ndarray, cells: list[str], any_statistic
             count, spread = np.isfinite(above).sum(axis=0), np.ma.masked_invalid(above).std(axis=0, ddof=1)
             found += [total, total / count, count, spread, spread / np.sqrt(count), spread**2]
             found += [np.fmin.reduce(above), np.fmax.reduce(above)]
-        return any(np.all(np.abs(value - row) <= slack + _SUMMED * np.abs(row)) for value in found) and bool(row.any())
+        return any(np.all(np.abs(value - row) <= slack + ROUNDING * np.abs(row)) for value in found) and bool(row.any())
 
 
 def _refusal(rows: Sequence[Row], index: int, label: str) -> ValueError:

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._basics import Array
+from ..._basics import INDEPENDENT, Array
 from ..._basics.algebra import apply_each
 from ..._kernels import kernel
 from ..._setup.covariance import Covariance
 from ..._setup.fit import CallableData, CallableFit, Data, LinearData, LinearFit
 from ..._space import differences
 from ..flow import Point
-
-#: A direction of the ensemble that is thinner than this share of the widest gives no usable slope.
-_THIN_DIRECTION = 1e-8
 
 Reduce = Callable[[Array], Array]
 
@@ -88,9 +85,7 @@ class CallableTerm:
         """Use inflation's slopes, or else the least-squares line through the residuals, which costs no model run."""
         fit: Any = point.fit
         if fit.slopes is None:
-            return cls(
-                slopes=np.linalg.lstsq(point.covariance.deviations, fit.centred, rcond=_THIN_DIRECTION)[0].T[None]
-            )
+            return cls(slopes=np.linalg.lstsq(point.covariance.deviations, fit.centred, rcond=INDEPENDENT)[0].T[None])
         return cls(curvatures=curvatures(fit))
 
     @staticmethod

@@ -62,7 +62,7 @@ class InequalityPreconditioner:
             normals, self._responses, schur = self._border
             if blocks is not None:
                 self._responses = apply_each(self._responses, blocks.inverse)
-                schur = at.gram(normals, self._responses)
+                schur = at.selection.gram(normals, self._responses)
             self._inverse = inverses(schur)
 
     def solve(self, right: Array, out: Array) -> Array:

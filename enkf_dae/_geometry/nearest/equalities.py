@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._basics import CLEAR, EPS, Array
+from ..._basics import CLEAR, EPS, INDEPENDENT, Array
 from ..._basics.algebra import along, combine, gram, solve_each
 from ..active import ActiveRows
 from ..newton import Correction, newton
@@ -13,8 +13,6 @@ from ..newton import Correction, newton
 CONTRACTION = 0.6
 #: So does this: the least cosine between a normal at the start and at any iterate.
 _ALIGNMENT = 0.8
-#: Near a singular system the gain is unbounded, and must not excuse a large step.
-_LARGEST_GAIN = 1e7
 #: A step has settled within this multiple of the rounding error that the gain causes, which is a rough estimate.
 GAIN_MARGIN = 10
 #: And within this multiple of the error in differenced normals, whose estimate is rougher still.
@@ -75,7 +73,7 @@ def _step(
     )
     # A thin ensemble moves far along the constraints to make up a small distance across them.
     unit = combine(solve_each(schur, rows.gather(np.linalg.norm(normals, axis=2))), responses)
-    gain = np.minimum(_largest(unit, len(impulse)), _LARGEST_GAIN)
+    gain = np.minimum(_largest(unit, len(impulse)), 1 / INDEPENDENT)
     return free - combine(impulse, responses), impulse, minimum[:, None], gain
 
 

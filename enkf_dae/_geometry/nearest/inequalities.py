@@ -4,16 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._basics import CLEAR, EPS, Array
+from ..._basics import CLEAR, EPS, INDEPENDENT, ROUNDING, Array
 from ..._basics.polyhedra.nearest_point import Contact, Polyhedra
 from ..feasible_set import FeasibleSet
 from ..newton import Correction, newton
 from .equalities import CONTRACTION, GAIN_MARGIN, Roots
-
-#: A direction in which the distance bends less than this, or downwards, is taken to bend by this, or upwards.
-_LEAST_BEND = 1e-6
-#: Members that all landed on a boundary are left with less than this spread across it, which is rounding error.
-_COLLAPSED = 1e-11
 
 
 def newton_inside(feasible_set: FeasibleSet, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
@@ -25,7 +20,7 @@ def newton_inside(feasible_set: FeasibleSet, target: Array, factor: Array, start
 
     def correct(x: Array, moving: np.ndarray) -> Correction:
         left, new, (size, rounding, floor) = moving[:, 0], x.copy(), np.zeros((3, len(x), 1))
-        polyhedra = replace(feasible_set.linearized(x[left]), thinnest=_COLLAPSED * (1 + np.abs(x).max()))
+        polyhedra = replace(feasible_set.linearized(x[left]), thinnest=CLEAR * ROUNDING * (1 + np.abs(x).max()))
         free, metric, last = (target - x)[left], factor, impulse[left]
         if curved and feasible_set.own:
             bending = (last[:, : feasible_set.own, None, None] * feasible_set.hessians(x[left])).sum(axis=1)
@@ -44,8 +39,8 @@ def newton_inside(feasible_set: FeasibleSet, target: Array, factor: Array, start
 def _softened(bending: Array, free: Array, factor: Array) -> tuple[Array, Array]:
     """Return the free step and each member's factor, in the metric that has the rows' curvature added."""
     bends, vectors = np.linalg.eigh(factor @ bending @ factor.T)
-    axes, stiffness = vectors.mT @ factor, np.maximum(np.abs(1 + bends), _LEAST_BEND)
-    shares = np.divide(stiffness - 1, bends, out=np.ones_like(bends), where=1 + bends < _LEAST_BEND)
+    axes, stiffness = vectors.mT @ factor, np.maximum(np.abs(1 + bends), INDEPENDENT)
+    shares = np.divide(stiffness - 1, bends, out=np.ones_like(bends), where=1 + bends < INDEPENDENT)
     pull = shares / stiffness * (axes @ bending @ free[:, :, None])[:, :, 0]
     return free - (pull[:, None] @ axes)[:, 0], axes / np.sqrt(stiffness)[:, :, None]
 

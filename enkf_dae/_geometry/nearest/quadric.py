@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ..._basics import ACCUMULATED, EPS, Array
+from ..._basics import ACCUMULATED, ROUNDING, Array
 from ..._constraints.rows import QuadraticRow
 from ..active import ActiveRows
 
 #: Bisection alone would reach rounding error within this many steps.
 _STEPS = 100
-#: The relative rounding error of the secular equation's sum.
-_SUM_ROUNDING = 16 * EPS
 
 
 class Quadric:
@@ -70,7 +68,7 @@ def _secular_root(values: Array, weights: Array, bends: Array) -> Array | None:
     impulse = np.zeros(len(values))
     for _ in range(_STEPS):
         excess, slope = _excess(values, weights, bends, impulse)
-        done = np.abs(excess) <= _SUM_ROUNDING * (
+        done = np.abs(excess) <= ROUNDING * (
             np.abs(values) + np.minimum(np.abs(impulse) * slope, ACCUMULATED * np.abs(values))
         )
         if done.all():

@@ -4,17 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._basics import EPS, Array
+from ..._basics import EPS, ROUNDING, Array
 from ..._basics.algebra import along, combine, gram
 from ..._constraints.declared import Group
 from ..._constraints.rows import LinearRows, Stack
 from ..._space.frame import Frame
 from .search import Linearized, descend, pinned, search
 
-#: Unit normals of planes with a smaller singular value repeat each other.
-_REPEATED_PLANE = 1e-13
-#: The same for an eigenvalue of the curved rows' Gram matrix, which rounding blurs at about this size.
-_REPEATED_NORMAL = 1e-14
 #: A value this small beside the terms that make it up counts as zero once it stops improving.
 _ACCEPTED = 1e-11
 
@@ -39,7 +35,7 @@ class EqualitySet:
             norms = _norms(normals)
             self.normals = normals / norms[:, None]
             self.offset = np.concatenate([block.offset for block in self.flat]) / norms
-            self.inverse = np.linalg.pinv(self.normals, rtol=_REPEATED_PLANE).T
+            self.inverse = np.linalg.pinv(self.normals, rtol=ROUNDING).T
 
     def onto_plane(self, x: Array) -> Array:
         for _ in range(2 if self.flat else 0):
@@ -70,7 +66,7 @@ class EqualitySet:
         if self.flat:
             normals = normals - (normals @ self.normals.T) @ self.inverse
         sizes, vectors = np.linalg.eigh(gram(normals, normals))
-        weights = np.divide(along(vectors.mT, values), sizes, out=np.zeros_like(sizes), where=sizes > _REPEATED_NORMAL)
+        weights = np.divide(along(vectors.mT, values), sizes, out=np.zeros_like(sizes), where=sizes > ROUNDING)
         return combine(along(vectors, weights), normals)
 
     def _linearized(self, x: Array, moving: np.ndarray) -> Linearized:

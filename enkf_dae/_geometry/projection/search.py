@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._basics import Array
+from ..._basics import ROUNDING, Array
 from ..newton import Correction, newton
 
 #: A step that is a billionth of Newton's and still no better will not get better.
@@ -17,10 +17,6 @@ _RETRIES = 6
 _KICKS = np.geomspace(1e-3, 30, 16)
 #: That distance is infinite at a minimum of |A|, so it counts as at most this many times the sample's size.
 _FARTHEST = 100.0
-#: An unknown left with this share of its samples' range is fixed by the constraints.
-_PINNED = 1e-13
-#: With a value below this share, it is fixed at zero.
-_ZERO = 1e-15
 
 
 class Unmet(Exception):
@@ -114,10 +110,10 @@ def search(target: Set, samples: Array, persist: bool) -> Array:
 
 def pinned(x: Array, samples: Array) -> Array:
     """Give one value to each unknown that the constraints fix, in the place of a spread made of rounding errors."""
-    same = np.ptp(x, axis=0) <= _PINNED * np.ptp(samples, axis=0)
+    same = np.ptp(x, axis=0) <= ROUNDING * np.ptp(samples, axis=0)
     if same.any():
         value = np.median(x[:, same], axis=0)
-        x[:, same] = np.where(np.abs(value) <= _ZERO * np.ptp(samples, axis=0)[same], 0.0, value)
+        x[:, same] = np.where(np.abs(value) <= ROUNDING * np.ptp(samples, axis=0)[same], 0.0, value)
     return x
 
 

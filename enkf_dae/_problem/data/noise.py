@@ -89,6 +89,7 @@ def _factorize(value: Any, size: int, prefix: str, along: Axis) -> tuple[Array, 
             f"{name} must have shape ({size}, {size}), but has shape {cov.shape}. "
             f"For independent entries, pass standard deviations as {prefix}_std."
         )
+    cov = np.asarray(cov)
     std = _deviations(cov, name)
     factor, failed_at = linalg.lapack.dpotrf(_symmetric(cov / std / std[:, None], name), lower=True, clean=True)
     if failed_at or np.diag(factor).min() ** 2 < _PIVOT_ROUNDING * size:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._basics import ROUNDING, Array, BadValue
+from ..._basics import CLEAR, ROUNDING, Array, BadValue
 from ..._constraints.inequalities import InequalityMultipliers
 from ..._flow.flow import Flow
 from ..._flow.setup import FlowSetup
@@ -15,8 +15,6 @@ from .outcome import CLOSE, obstacle_to_judging
 
 #: An unknown that is this share of the largest may have gone to zero.
 _ZERO = 1e-6
-#: It has, if it is bounded by zero or no larger than this many of its spreads.
-_FEW_SPREADS = 1e3
 #: With this rounding error in the multipliers at the start, a run would soon end as degenerate.
 _HOPELESS = 1e-6
 
@@ -55,7 +53,7 @@ def _optimum(setup: FlowSetup) -> tuple[Array, InequalityMultipliers, Array, Arr
     u, spread, size = members[0], np.ptp(members, axis=0), np.abs(members).max(axis=0)
     box = setup.problem.bounds
     held = False if box is None else (box.lower == 0) | (box.upper == 0)
-    zero = (size <= _ZERO * size.max()) & (held | (size <= _FEW_SPREADS * spread + ROUNDING * size.max()))
+    zero = (size <= _ZERO * size.max()) & (held | (size <= CLEAR * spread + ROUNDING * size.max()))
     size = np.where(zero, size.max() or 1.0, size)
     if obstacle_to_judging(setup) or (spread > CLOSE * size).any():
         return None

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._basics import TINY, Array
+from ..._basics import ROUNDING, TINY, Array
 from ..._flow.clock import Clock
 from ..._run.crossing import Crossing, Crossings, Level, event_value
 from ..._run.record import Snapshot
@@ -20,16 +20,10 @@ from ..._run.record import Snapshot
 _SPACING = 0.1
 #: A crossing is located to this share of rtol, so that the search adds nothing to the error.
 _LOCATION = 1e-3
-#: The rounding error of time allows no closer share of t.
-_CLOSEST = 1e-14
 #: The history's misfit is accurate only to the tolerance, so a miss by this many rtol is checked exactly too.
 _NEAR_MISS = 100
-#: A misfit that was found to be above the level is taken to be so by at least this factor.
-_ABOVE = 1 + 1e-9
 #: A dip between samples is sought with this many parabolas, which converge faster than linearly.
 _DIP_TRIALS = 12
-#: An infinite value is searched from as if it were this.
-_HUGE = 1e150
 
 
 @dataclass(frozen=True)
@@ -60,7 +54,7 @@ class Locator:
         depth = min(self._approaches[rule].lowest(before, stride.after), rule.misfit(stride.after))
         if depth > level * (1 + _NEAR_MISS * self._rtol):
             return None
-        misfits = {before.t: max(rule.misfit(before), level * _ABOVE)}
+        misfits = {before.t: max(rule.misfit(before), level * (1 + ROUNDING))}
 
         def excess(t: float) -> float:
             if t not in misfits:
@@ -105,9 +99,9 @@ class Locator:
         def remembered(t: float) -> float:
             if t not in known:
                 known[t] = fun(t)
-            return min(max(known[t], -_HUGE), _HUGE)
+            return float(np.nan_to_num(known[t]))
 
-        brentq(remembered, start, end, xtol=TINY, rtol=max(_LOCATION * self._rtol, _CLOSEST), disp=False)
+        brentq(remembered, start, end, xtol=TINY, rtol=max(_LOCATION * self._rtol, ROUNDING), disp=False)
         return min(t for t, value in known.items() if value == 0 or (value > 0) != (first > 0))
 
 

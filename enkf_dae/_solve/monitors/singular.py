@@ -4,7 +4,7 @@ There a gradient vanishes, or two are parallel, as at the apex of a cone. The pa
 over such a point, so it is sought wherever the normals change fast, by Newton's method.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -25,14 +25,14 @@ _SAFE = 0.3
 _STEPS = 3.0
 #: Or within this many times its errors, which add up over a run.
 _ERRORS = 30.0
-#: Only this many are, the most urgent first, so that a long step of a large ensemble stays cheap.
-_FOLLOWED = 3
-#: The places at which a step is looked at.
-_PLACES = np.arange(16) / 16
+#: A step is looked at in this many pieces.
+_PLACES = 16
 #: This many Newton steps find a singular point that is near, to rounding error.
 _NEWTON_STEPS = 5
 #: A normal or a value has vanished at this share of what it would be on a regular constraint.
 _VANISHED = 1e-3
+
+_Path = Callable[[float], Array]
 
 
 class SingularWatch:
@@ -43,7 +43,9 @@ class SingularWatch:
 
     def __init__(self, flow: Flow, t: float, point: Point) -> None:
         self.found: str | None = None
-        self._before, self._feasible_set = _Seen.at(t, point), flow.feasible_set
+        self._earlier = self._before = _Seen.at(t, point)
+        self._feasible_set = flow.feasible_set
+        self._rows = flow.feasible_set or flow.rows
         may_meet = flow.rows.enforced and not _is_regular(flow.rows, point.x)
         self._equalities = _Group(flow.rows, slice(flow.rows.count)) if may_meet else None
         self._inequalities: dict[int, _Group] = {}
@@ -52,9 +54,24 @@ class SingularWatch:
         """`tolerance` is the error that a step may make."""
         if self._equalities is None and self._feasible_set is None:
             return
-        before, self._before = self._before, _Seen.at(step.t, step.nearby)
-        for group in self._groups(before, self._before, tolerance) if self.found is None else ():
-            self.found = self.found or group.check(before, self._before, step, tolerance)
+        self._earlier, self._before = self._before, _Seen.at(step.t, step.nearby)
+        self._follow(self._earlier, self._before, lambda t: step.state_at(t)[0], tolerance)
+
+    def look_ahead(self, tolerance: float) -> None:
+        """Continue the last step in a straight line, since the next may have failed for having to cross such a point."""
+        first, last = self._earlier, self._before
+        if last.t > first.t:
+
+            def path(t: float) -> Array:
+                return last.x + (t - last.t) / (last.t - first.t) * (last.x - first.x)
+
+            end = last.t + _STEPS * (last.t - first.t)
+            with suppress(BadValue):
+                self._follow(last, _Seen(end, path(end), *self._rows.evaluate(path(end))), path, tolerance)
+
+    def _follow(self, before: "_Seen", now: "_Seen", path: _Path, tolerance: float) -> None:
+        for group in self._groups(before, now, tolerance) if self.found is None else ():
+            self.found = self.found or group.check(before, now, path, tolerance)
 
     def _groups(self, before: "_Seen", now: "_Seen", tolerance: float) -> Iterator["_Group"]:
         if self._equalities is not None:
@@ -92,7 +109,7 @@ class _Group:
         self._anchor: Array | None = None
         self._radius = 0.0
 
-    def check(self, before: _Seen, now: _Seen, step: Step, tolerance: float) -> str | None:
+    def check(self, before: _Seen, now: _Seen, path: _Path, tolerance: float) -> str | None:
         own, lengths = now.normals[:, self._which], self._lengths
         if self._anchor is not None and distance(own, self._anchor) < self._radius:
             return None
@@ -102,11 +119,13 @@ class _Group:
         moved, off = np.linalg.norm(now.x - before.x, axis=1), self._off(now.values[:, self._which] / lengths)
         near = np.maximum(_STEPS * moved, _ERRORS * np.maximum(off.max(axis=1) / (least + TINY), tolerance))
         urgency = np.nan_to_num(turned * near / (least * moved + TINY))
-        for j in [j for j in np.argsort(-urgency)[:_FOLLOWED].tolist() if urgency[j] >= 1]:
+        for j in [j for j in np.argsort(-urgency).tolist() if urgency[j] >= 1]:
             # A constraint need not be defined where Newton's method looks.
             with suppress(BadValue, np.linalg.LinAlgError):
                 ends = before.x[j], now.x[j]
-                if self._radius < np.inf and (found := self._met(j, ends, weights[j], before.t, step, tolerance)):
+                if self._radius < np.inf and (
+                    found := self._met(j, ends, weights[j], (before.t, now.t), path, tolerance)
+                ):
                     return found
         return None
 
@@ -114,7 +133,13 @@ class _Group:
         return np.asarray(np.abs(values) if self._is_equality else np.maximum(values, 0.0))
 
     def _met(
-        self, j: int, ends: tuple[Array, Array], weight: Array, start: float, step: Step, tolerance: float
+        self,
+        j: int,
+        ends: tuple[Array, Array],
+        weight: Array,
+        span: tuple[float, float],
+        members_at: _Path,
+        tolerance: float,
     ) -> str | None:
         point, weight, bend = self._singular_point(ends[1], weight)
         reach = max(np.linalg.norm(np.array(ends) - point, axis=1).max(), tolerance)
@@ -125,8 +150,8 @@ class _Group:
                 # A quadric has no other such point.
                 self._radius = np.inf
             return None
-        times = np.append(start + _PLACES * (step.t - start), step.t)
-        path = np.array([step.state_at(t)[0][j] for t in times])
+        times = np.linspace(*span, _PLACES + 1)
+        path = np.array([members_at(t)[j] for t in times])
         values, normals = (np.tensordot(part, weight, (1, 0)) for part in self._scaled(path))
         # Singular points may form a line, so the one that counts is that beside the least normal on the path.
         turns = np.diff(normals, axis=0)

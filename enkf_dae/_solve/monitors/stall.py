@@ -21,16 +21,12 @@ _SWITCHING = 4
 _FELT = 1e-3
 #: Differences that cost this many times their usual runs have been shortened in vain.
 _WASTEFUL = 2.0
-#: The checks at the start take about this many runs.
-_CHECKS = 40
 #: A run can adapt to an evaluation error up to this share of the outputs.
 _BEARABLE = 3e-5
 #: Beyond that, differences are costly and useless, and patience is divided by this.
 _HOPELESS = 10
 #: The local tolerance stays at this multiple of the evaluation error, so that the error control does not see that.
 _ABOVE_ERROR = 300.0
-#: Differences raise a relative error to about this power.
-_DIFFERENCED_POWER = 0.85
 #: Below this local tolerance, rounding or differences may hold an implicit method up. Above it, the model is at fault.
 _ROUNDING_CEILING = 1e-10
 #: This many steps in a unit of log time are taken as a sign of that.
@@ -84,8 +80,7 @@ class Stall:
             work = self._work.since_unit(now, stats.residuals if self._implicit else stats.steps) * self._watches
             self._examine(t, x, work / (_SWITCHING if kinked else 1), local_rtol)
         if known < self._error.share <= _BEARABLE:
-            power = _DIFFERENCED_POWER if self._flow.runs_per_member > 1 else 1.0
-            return Remedy(_ABOVE_ERROR * self._error.share**power, self._error)
+            return Remedy(_ABOVE_ERROR * self._error.share, self._error)
         if self._may_loosen and steps > _HELD_UP and local_rtol < _ROUNDING_CEILING:
             self._steps = Pace()
             return Remedy(_RAISE * local_rtol)
@@ -122,7 +117,7 @@ class Stall:
 
     def _is_suspect(self, work: float) -> bool:
         flow, stats = self._flow, self._flow.stats
-        usual = (stats.residuals + stats.restarts + 2) * len(flow.first.x) * flow.runs_per_member + _CHECKS
+        usual = (stats.residuals + stats.restarts + 2) * len(flow.first.x) * flow.runs_per_member
         if stats.steps == 1:
             outputs = flow.first.fit.outputs_of(flow.start.members)
             # A given Jacobian leaves no differences in which an error could show.

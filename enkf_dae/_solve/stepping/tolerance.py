@@ -19,8 +19,6 @@ from ...integrators._base import BDF_ORDER, Traits
 _FLOOR = 1e-14
 #: Errors are measured against no less than this share of the first spread, whose own errors stay in the members.
 _SMALLEST_SCALE = 1e-4
-#: Members that merge at zero have no size, so this share of the first spread stands in.
-_MERGED_SCALE = 1e-2
 #: The integrator is restarted when the scale has fallen by this factor.
 _RESTART = 10.0
 #: The tolerance is also lowered when the drift reaches this share of what would end the run.
@@ -48,8 +46,6 @@ _KINK_FACTOR = 0.03
 _KINK_POWER = 0.25
 #: A busy run looks for rows that touch after this many steps.
 _TANGENCY_LOOK = 50
-#: A local tolerance within this factor of the wanted one is as good as honoured.
-_NOTICEABLE = 1.2
 
 
 class Request(NamedTuple):
@@ -100,7 +96,7 @@ class Schedule:
         """Keep the local tolerance above `floor`, because of the model's evaluation `error` or of rounding."""
 
     def caveats(self) -> list[Caveat]:
-        if self.shortfall <= _NOTICEABLE:
+        if self.shortfall <= 1:
             return []
         cause = "noise in the flow made the integrator crawl" if self.was_raised else "rounding errors set a floor"
         cause, advice = (str(self._error), f" {TO_MINIMIZE}") if self._error.share else (cause, "")
@@ -202,7 +198,7 @@ class Calibrated(Schedule):
             # The members merge exponentially, so their distance from zero takes over as the scale.
             frame = self._flow.span.frame
             sizes = frame.members(point.covariance.mean) / frame.spread
-            scale = max(scale, np.sqrt(np.mean(sizes**2)), _MERGED_SCALE)
+            scale = max(scale, np.sqrt(np.mean(sizes**2)))
         return min(max(scale, _SMALLEST_SCALE), 1.0)
 
     def _tightest_unknown(self, point: Point) -> float:

@@ -18,7 +18,7 @@ class FixedStep(Integrator):
     controls_error = False
     if TYPE_CHECKING:
         # A subclass declares it, after its first argument.
-        steps: int = 40
+        steps = 40
 
     def __post_init__(self) -> None:
         super().__post_init__()

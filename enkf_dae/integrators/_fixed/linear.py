@@ -105,11 +105,11 @@ class StageSystem:
             whole[i, own, i, own] += 1 / self._h
         if self._ahead is not None:
             whole[0, -self._ahead.rows :, 0] = self._ahead.weight * self._next.matrix()[-self._ahead.rows :]
-        whole = whole.reshape(count * size, -1)
-        scales = 1 / (np.abs(whole).max(axis=1) + TINY)
+        square = whole.reshape(count * size, -1)
+        scales = 1 / (np.abs(square).max(axis=1) + TINY)
         # A singular matrix gives NaN, which the caller reports.
         with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            return linalg.lu_factor(whole * scales[:, None], check_finite=False), scales
+            return linalg.lu_factor(square * scales[:, None], check_finite=False), scales
 
 
 def _lower_part(A: Array) -> Array:

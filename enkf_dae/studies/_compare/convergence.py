@@ -38,11 +38,11 @@ from .trials import is_papers
 
 
 class Case(NamedTuple):
-    """One run. The filter has no `method`, and `count` is None for IMEX's adaptive step."""
+    """One run. The filter has no `method`, and `steps` is None for IMEX's adaptive step."""
 
     scheme: str
     step: float
-    count: int | None
+    steps: int | None
     method: Method | None
 
 
@@ -193,7 +193,7 @@ def _flow_limit(run: Callable[..., Solution], method: Method, rtol: float) -> _L
 
 
 def _projected_limit(run: Callable[..., Solution], finest: Case, flow: _Limit) -> _Limit:
-    option = "step_fraction" if finest.count is None else "dt"
+    option = "step_fraction" if finest.steps is None else "dt"
     runs = [run(method=IMEX(**{option: finest.step / n})) for n in _FINER]  # type: ignore[arg-type]
     rough, members = (2 * fine.ensemble[-1] - coarse.ensemble[-1] for coarse, fine in pairwise(runs))
     facts = {
@@ -221,7 +221,7 @@ def _labelled(methods: Any) -> dict[str, Any]:
 
     named = isinstance(methods, Mapping)
     given = methods.values() if named else methods if isinstance(methods, list | tuple) else [methods]
-    schemes = [one if is_maker(one) else as_method(one) for one in given]
+    schemes: list[Any] = [one if is_maker(one) else as_method(one) for one in given]
     names = (
         list(map(str, methods))
         if named
@@ -249,7 +249,7 @@ def _run(problem: Problem, ensemble: ArrayLike, end: float, options: FlowOptions
     with quietly() if case.method is not None and not is_papers(case.method) else nullcontext():
         if case.method is None:
             run = iterate(
-                problem, ensemble, case.count or 0, case.step, keep_every=case.count or 0, on_failure="return"
+                problem, ensemble, case.steps or 0, case.step, keep_every=case.steps or 0, on_failure="return"
             )
         else:
             run = solve(problem, ensemble, end, method=case.method, on_failure="return", **options)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import Problem, Solution
-from ..._basics import INDEPENDENT, Array
+from ..._basics import INDEPENDENT, ROUNDING, Array
 from ..._basics.algebra import unit_rows
 from ..._basics.polyhedra.normals import Normals
 from .._core import Contacts, InequalityMultipliers, inequality_multipliers_of, inequality_slopes, make_flow
@@ -15,8 +15,6 @@ from .states import States
 
 #: A row is weakly active if neither its gap nor its push exceeds this many initial spreads, which a run resolves.
 _WEAK = 1e-6
-#: A direction that the data leave free is taken to resist by this share of the stiffest.
-_SOFTEST = 1e-10
 
 
 class Boundary:
@@ -64,7 +62,7 @@ class Boundary:
 
     def _give(self, normals: Normals, t: float) -> Array:
         """Return how far each row would fail, for a unit multiplier, if it were left out for the length of the run."""
-        resistance = np.maximum(self._bends, _SOFTEST * self._bends.max()) + 1 / (t + self._flow.tau)
+        resistance = np.maximum(self._bends, ROUNDING * self._bends.max()) + 1 / (t + self._flow.tau)
         return np.square(normals.times(self._axes.T / np.sqrt(resistance)).lengths())
 
     def _independent(self, rows: Array) -> bool:

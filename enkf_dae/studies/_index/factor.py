@@ -10,10 +10,6 @@ from .._core import constraint_slopes, typical_spread
 
 #: A collapsed ensemble has too little spread to set difference steps by, so this share of its size does.
 _LEAST_UNIT = 1e-6
-#: The rounding error of differences is typically this share of its bound.
-_TYPICAL = 0.1
-#: Curvature cannot be judged on an ensemble within this factor of the least that stands clear of rounding.
-_UNJUDGED = 10
 #: The relative error allowed for truncation in a gradient from differences.
 _TRUNCATION = 1e-10
 ACTIVE, REDUNDANT, BY_ITSELF, NO_GRADIENT = "active", "redundant", "holds by itself", "no gradient"
@@ -48,7 +44,7 @@ class Factor:
         self._sizes = size / units + 1
         terms = (np.abs(self.normals) @ self._sizes).max(axis=0)
         lengths = np.linalg.norm(self.normals, axis=2).max(axis=0)
-        blur = _TYPICAL * EPS * terms * np.linalg.norm(1 / steps) + _TRUNCATION * lengths
+        blur = EPS * terms * np.linalg.norm(1 / steps) + _TRUNCATION * lengths
         self.normal_noise = np.where(terms > 0, EPS * lengths + self.stack.differenced * blur, 1.0)
         self._spread = float(np.linalg.norm(self.root))
         self.noise = np.where(terms > 0, EPS * terms + self.normal_noise * self._spread, 1.0)
@@ -87,7 +83,7 @@ class Factor:
         ``N_j Eᵀ`` has sunk into the rounding error of the members.
         """
         relative_noise = self.normal_noise[row] / np.linalg.norm(self.normals[:, row], axis=1).max()
-        if self._spread <= _UNJUDGED * CLEAR * relative_noise * np.linalg.norm(self._sizes):
+        if self._spread <= CLEAR * relative_noise * np.linalg.norm(self._sizes):
             return True
         rows = np.append(active, row)
         change = self.normals[:, rows] - self.normals[:, rows].mean(axis=0)

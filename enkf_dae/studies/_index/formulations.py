@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ... import EnsembleDAE, Problem
-from ..._basics import Array
+from ..._basics import ROUNDING, Array
 from .._core import FlowOptions, checked_start, flow_options, has_inequalities, make_flow, require_problem
 from .._shared.linearized import (
     FIT_POINTS,
@@ -26,8 +26,6 @@ from .._shared.table import Report, Table
 from .diagnostics import index_diagnostics
 from .pencil import RankTest, equilibrate, rank_test
 
-#: Rounding decides a larger condition number.
-_LARGEST_CONDITION = 1e14
 #: The default steps, in units of τ: short enough for the power laws, and not yet for rounding.
 _STEPS = np.logspace(-5, 0, 6)
 SCALINGS = ("condition", "row_scaled", "equilibrated")
@@ -204,7 +202,7 @@ def _condition_scheme(
 
 def _condition(matrix: Array) -> float | None:
     condition = float(np.linalg.cond(matrix))
-    return condition if condition <= _LARGEST_CONDITION else None
+    return condition if condition * ROUNDING <= 1 else None
 
 
 def _exponents(steps: Table) -> dict[str, float | None]:

@@ -148,7 +148,7 @@ def leaves_span(setup: FlowSetup, moves: Array) -> bool:
 def _directions(setup: FlowSetup, rows: int, data: Any, start: Any, level: Any) -> tuple[list[Array], bool]:
     """Return the three changes, each with a first axis for the directions, and whether the user gave one."""
     problem, shape = setup.problem, setup.start.members.shape
-    found = [np.zeros(len(problem.data)), np.zeros(shape), np.zeros(rows)]
+    found: list[Array] = [np.zeros(len(problem.data)), np.zeros(shape), np.zeros(rows)]
     if data is not None:
         found[0] = _data_changes(problem, data)
     if start is not None:
@@ -181,7 +181,7 @@ def _data_changes(problem: Problem, data: Any) -> Array:
     try:
         found = one(data)
     except (TypeError, ValueError):
-        items = data if is_sequence(data) or isinstance(data, Mapping) else read(data, "data")
+        items: Any = data if is_sequence(data) or isinstance(data, Mapping) else read(data, "data")
         if isinstance(items, Mapping) or entries(items) <= reader_of(problem).entries:
             raise
         found = np.array([*map(one, items if is_sequence(items) else items.slices(0))])

@@ -47,7 +47,8 @@ def values_of(reference: Any, flow: Flow, t_final: float, times: Array | None, u
     if callable(reference):
         at = usual if times is None else times
         found = [_given(reference(t), flow, np.array([t])) for t in at.tolist()]
-        return Values(at, *(np.concatenate([one[k] for one in found]) for k in (1, 2)), None, "given values")
+        members, multipliers = (np.concatenate([one[k] for one in found]) for k in (1, 2))
+        return Values(at, members, multipliers, None, "given values")
     whole = _given(reference, flow, np.array([t_final]) if times is None else times)
     at = np.append(whole.t[whole.t < t_final * (1 - GRID_ROUNDING)], t_final) if times is None else times
     rows = np.abs(whole.t - at[:, None]).argmin(axis=1)

@@ -153,8 +153,10 @@ class Report:
         try:
             title, summary, tables = str(content["title"]), dict(content["summary"]), dict(content["tables"])
             own = {name: np.array(value, float) for name, value in content.items() if name not in _COMMON}
-            kind = next(kind for kind in [Report, *ArrayReport.__subclasses__()] if set(_arrays(kind)) == own.keys())
-            return kind(title, summary, {name: Table(map(dict, rows)) for name, rows in tables.items()}, **own)
+            kinds: list[Any] = [Report, *ArrayReport.__subclasses__()]
+            kind = next(kind for kind in kinds if set(_arrays(kind)) == own.keys())
+            report: Report = kind(title, summary, {k: Table(map(dict, rows)) for k, rows in tables.items()}, **own)
+            return report
         except (KeyError, TypeError, ValueError, StopIteration, AttributeError):
             raise ValueError("This is not a study's report, which has a title, a summary and tables of rows.") from None
 
