@@ -1,6 +1,6 @@
 """Restate problems with known optima in other units, origins and orders, and from other starts. Count the verdicts.
 
-    python validation/invariance.py [--nist FOLDER] [--cases FILE] [--seeds 3] [--verbose]
+    python validation/invariance.py [--nist FOLDER] [--cases FILE] [--seeds 3] [--first-seed 0] [--verbose]
 
 A verdict is false if the run is `converged`, and is infeasible, or SciPy lowers χ² from there in the plain unknowns.
 Standard errors are wrong if they differ by 2% from NIST's certified ones, or from those of the plain run.
@@ -195,6 +195,7 @@ def main():
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     parser.add_argument("--cases", type=Path, help="a file like further_optima.py")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--verbose", action="store_true", help="list the runs that are not right")
     options = parser.parse_args()
     sources, kinds = (options.nist, options.cases), ("right", "not converged", "false", "wrong errors")
@@ -203,7 +204,11 @@ def main():
     )
     with ProcessPoolExecutor() as pool:
         for change in CHANGES:
-            jobs = [(k, change, seed) for k in range(len(problems(*sources))) for seed in range(options.seeds)]
+            jobs = [
+                (k, change, seed)
+                for k in range(len(problems(*sources)))
+                for seed in range(options.first_seed, options.first_seed + options.seeds)
+            ]
             results = list(pool.map(partial(_job, sources), jobs))
             counts = Counter(kind for kind, _ in results)
             print(f"| {change} | {len(jobs)} |", *(f"{counts[kind]} |" for kind in kinds), flush=True)

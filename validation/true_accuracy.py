@@ -22,7 +22,7 @@ T_FINAL, TIGHTEST, VERIFIED = 10.0, 1e-13, 1e-12
 
 
 def measure(setup, exact, method, **options):
-    """Return the relative errors in the members and in the multipliers, and the largest bound over the largest error."""
+    """Return the relative errors in the members and in the multipliers, and the bound over the error."""
     with warnings.catch_warnings(action="ignore"):
         run = ek.solve(setup.problem, setup.ensemble, T_FINAL, method=method, on_failure="return", **options)
     if run.status != "finished":

@@ -58,7 +58,7 @@ class SingularWatch:
         self._follow(self._earlier, self._before, lambda t: step.state_at(t)[0], tolerance)
 
     def look_ahead(self, tolerance: float) -> None:
-        """Continue the last step in a straight line, since the next may have failed for having to cross such a point."""
+        """Continue the last step in a straight line, since the next may have failed at such a point."""
         first, last = self._earlier, self._before
         if last.t > first.t:
 

@@ -14,8 +14,6 @@ _SMALL = 1e-3
 _MULTIPLIER_GAIN = 10.0
 #: The margin on the estimate of `_thinness`, which is made from the last state alone.
 _SIDEWAYS = 3.0
-#: A run's error may be this multiple of its tolerance, while a coarser one that is held to the same steps agrees.
-_OVERSHOOT = 5.0
 #: Over a hundredfold tolerance, even a method of order 25 takes this many times as many steps.
 _RESPONSE = 1.2
 UNRESPONSIVE = "{} took hardly more steps for a hundredfold tighter tolerance, so it has shown no control of its error."
@@ -30,14 +28,19 @@ class Margins(NamedTuple):
         The multiple of each entry's own difference.
     shared : float
         The share of the largest relative difference that every entry gets, since its own may vanish by chance.
+    overshoot : float
+        A run's error may be this multiple of its tolerance, while a coarser one that is held to the same steps agrees.
     """
 
     factor: float
     shared: float
+    overshoot: float = 0.0
 
 
 #: The finer run's error is about a hundredth of the difference.
-ADAPTIVE = Margins(1.5, 0.05)
+ADAPTIVE = Margins(1.5, 0.05, 5.0)
+#: On a flow without kinks, the errors of DOP853 have stayed below half its tolerance.
+SMOOTH_DOP853 = ADAPTIVE._replace(overshoot=1.5)
 #: After halving the step of a first-order method, it is equal to it.
 _FIRST_ORDER = Margins(2.5, 0.5)
 #: Only this share of an observed order is relied on, since the next halving may gain less.
@@ -84,7 +87,7 @@ def bounds(
     fine: Solution, coarse: Solution, start: Array, margins: Margins, rtol: float = 0.0, atol: Array | float = 0.0
 ) -> Bounds:
     """Return bounds on the errors of `fine`. They exceed its own tolerances, in case the coarser run was lucky."""
-    rtol, atol = _OVERSHOOT * rtol, _OVERSHOOT * atol
+    rtol, atol = margins.overshoot * rtol, margins.overshoot * atol
     notes, moved = notes_of(fine), (fine.t > 0)[:, None]
     gaps, units = np.abs(fine.ensemble - coarse.ensemble).max(axis=1), yardsticks(fine, start)
     # An unknown that ends at zero has no size, and its relative error says nothing about the others'.

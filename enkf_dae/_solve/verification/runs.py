@@ -15,15 +15,18 @@ import numpy as np
 from ..._basics import ROUNDING, TINY, Caveat, Code, OutOfBudget, Stats, name_of, total
 from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL
 from ..._flow.setup import FlowSetup
+from ..._problem.problem import has_inequalities
 from ..._results.solution import Solution, load, notes_of, singular_point_of, with_caveats
 from ..._run.checkpoint import Checkpoint
 from ..._run.ensemble.outcome import lost_spread
 from ..._run.stopping import Rules
+from ...integrators._scipy import DOP853
 from ..run import integrate
 from ..settings import Settings
 from ..stepping.fixed import steps_of
 from .error_bounds import (
     ADAPTIVE,
+    SMOOTH_DOP853,
     UNRESPONSIVE,
     Bounds,
     bounds,
@@ -125,7 +128,8 @@ class Verification:
             return None, "The result is not verified: no looser tolerance changed the run. Tighten rtol or atol.", True
         if singular_point_of(coarse):
             return None, "The result is not verified: the run that should check it met a singular point.", True
-        margins = ADAPTIVE
+        is_smooth = self._settings.stepper.controls_drift and not has_inequalities(self._setup.problem)
+        margins = SMOOTH_DOP853 if is_smooth and type(self._settings.stepper.method) is DOP853 else ADAPTIVE
         if not (self._settings.stepper.proven or coarse is fine):
             if not responds(fine, coarse):
                 return None, f"The result is not verified: {UNRESPONSIVE.format(self._settings.name)}", False
