@@ -4,7 +4,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import integrators, problems
+from . import flows, integrators, problems
 from ._basics import Stats
 from ._constraints.declared import (
     LinearEquality,
@@ -73,6 +73,7 @@ __all__ = [
     "Stats",
     "SteadyState",
     "StepInfo",
+    "flows",
     "integrators",
     "iterate",
     "load",

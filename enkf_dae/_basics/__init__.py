@@ -2,7 +2,7 @@
 
 from .caveats import LASTING, LOUD, REMARKS, Caveat, Code
 from .checks import Array
-from .errors import BadValue, Failure, OutOfBudget, OutOfTime, TooManyFailures, release_frames
+from .errors import BadFlow, BadValue, Failure, OutOfBudget, OutOfTime, TooManyFailures, release_frames
 from .machine.memory import require_memory
 from .names import Names, checked_names, name_of, named, unknowns_axis
 from .rounding import ACCUMULATED, CLEAR, EPS, INDEPENDENT, MEMBER_ROUNDING, ROUNDING, SINGLE_PRECISION, TINY

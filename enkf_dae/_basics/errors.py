@@ -8,6 +8,10 @@ class BadValue(Exception):
     """A trial state, or a user's function at it, gave a value that cannot be used."""
 
 
+class BadFlow(BadValue):
+    """A user's flow broke a rule, at members that may be in order."""
+
+
 class TooManyFailures(BadValue):
     """So many runs of the model have failed that they cannot be replaced."""
 

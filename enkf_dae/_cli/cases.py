@@ -34,16 +34,18 @@ class Case:
     problem: Problem
     ensemble: Array
     t_final: float
-    inflation: float
+    inflation: Any
     executor: Executor | None = None
     #: Whether the final time is a file's, and so was chosen for another purpose.
     may_shorten: bool = False
     inflation_std: Any = None
+    dynamics: Any = None
 
     @property
     def flow(self) -> dict[str, Any]:
         """The keywords that choose the flow."""
-        return {"inflation": self.inflation, "inflation_std": self.inflation_std if self.inflation else None}
+        std = self.inflation_std if self.inflation else None
+        return {"dynamics": self.dynamics, "inflation": self.inflation, "inflation_std": std}
 
 
 def case_options(
@@ -114,6 +116,7 @@ def _from_file(source: str, given: dict[str, Any], t_final: float) -> Case:
         options.pop("t_final", t_final),
         options.pop("inflation", 0.0),
         inflation_std=options.pop("inflation_std", None),
+        dynamics=options.pop("dynamics", None),
     )
     if options:
         click.echo(f"Note: a study makes its own runs, and does not use {', '.join(options)} from {source}.", err=True)

@@ -218,7 +218,7 @@ class Filter:
             return FilterRun(flow, controls, origin)
         if saved.t[-1] > 0:
             x = _aligned(flow.span, earlier.state, saved.ensemble[-1])
-            origin = Origin(float(saved.t[-1]), flow.at(x, earlier.outputs))
+            origin = Origin(float(saved.t[-1]), flow.at(float(saved.t[-1]), x, earlier.outputs))
         vars(flow.stats).update(vars(saved.stats))
         run = FilterRun(flow, controls, origin._replace(saved=replace(saved, stats=Stats())))
         run.ask()

@@ -67,7 +67,7 @@ class FilterRun(EnsembleRun):
                 raise
             self.state, self.asked = before._replace(halvings=before.halvings + 1), None
             return
-        point, multipliers = flow.at(x, outputs), multipliers if sources is None else multipliers[sources]
+        point, multipliers = flow.at(t, x, outputs), multipliers if sources is None else multipliers[sources]
         flow.stats.residuals += 1
         seen = self._snapshot(t, x, point, multipliers, self._guard.inspect(t, x, point))
         crossing = self._crossings.after(seen, lambda: self.record.members(self._projected(t, x)))

@@ -72,7 +72,7 @@ def _survivors(flow: Flow, state: FilterState) -> Point:
     if state.sources is None:
         return point
     works = state.sources == np.arange(len(point.x))
-    return flow.at(point.x[works], point.fit.outputs_of(point.x, works))
+    return flow.at(point.t, point.x[works], point.fit.outputs_of(point.x, works))
 
 
 def _resampled(flow: Flow, state: FilterState, root: Root) -> Root:

@@ -1,6 +1,6 @@
 """The ensemble's differential-algebraic equation, for solvers outside this package."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,10 +13,10 @@ from .._basics.run_checks import ALL_FORMULATIONS, COMPLEMENTARITY, INEQUALITY_F
 from .._constraints.inequalities import InequalityMultipliers
 from .._problem.problem import Problem, require_equalities
 from .clock import Clock
+from .dynamics.base import Dynamics
 from .inequality_system import InequalitySystem, system_of
-from .newton.algebra_of import jacobian_of, preconditioner_of
+from .newton.algebra_of import Factors, factors_of, jacobian_of, preconditioner_of
 from .newton.jacobian import Derivatives
-from .newton.preconditioner import Blocks
 from .setup import make_flow
 
 
@@ -41,7 +41,7 @@ class EnsembleDAE:
         inequalities; here it is the same as the integrators' "complementarity".
     log_time : bool, optional
         If True, the independent variable is ``log(1 + t/τ)``; see `to_clock` and `from_clock`.
-    inflation, inflation_std, multipliers : optional
+    dynamics, inflation, inflation_std, multipliers : optional
         As in `solve`.
 
     Attributes
@@ -66,7 +66,8 @@ class EnsembleDAE:
         *,
         formulation: str = "index1",
         log_time: bool = False,
-        inflation: float = 0.0,
+        dynamics: Dynamics | None = None,
+        inflation: float | Callable[[float], float] = 0.0,
         inflation_std: ArrayLike | None = None,
         multipliers: Any = "member",
     ) -> None:
@@ -75,7 +76,12 @@ class EnsembleDAE:
         log_time = checks.flag(log_time, "log_time")
         with np.errstate(all="ignore"):
             flow = make_flow(
-                problem, ensemble, inflation=inflation, inflation_std=inflation_std, multipliers=multipliers
+                problem,
+                ensemble,
+                dynamics=dynamics,
+                inflation=inflation,
+                inflation_std=inflation_std,
+                multipliers=multipliers,
             )
             self._system = system_of(
                 flow, COMPLEMENTARITY if formulation == "index1" else formulation, Clock(flow.tau, log_time)
@@ -90,6 +96,7 @@ class EnsembleDAE:
         self.algebraic_idx = np.arange(self.n_differential, self.size)
         self.rank, self.tau, self.active_rows = flow.span.frame.rank, flow.tau, flow.rows.index.copy()
         self._linearized: tuple[float, Array, Any, Derivatives] | None = None
+        self._factors: tuple[float, Factors] | None = None
 
     def residual(self, t: float, z: ArrayLike, zp: ArrayLike) -> Array:
         """Return ``F(t, z, z')``. It is NaN where the model or a constraint is not finite."""
@@ -115,7 +122,9 @@ class EnsembleDAE:
     def precondition(self, t: float, z: ArrayLike, cj: float, v: ArrayLike) -> Array:
         """Return an approximation of ``solve(jacobian(t, z, cj), v)``, for Krylov methods."""
         at, derivatives = self._linearize(t, z)
-        preconditioner = preconditioner_of(self._system, at, cj, Blocks.at(at, derivatives, cj, each=False))
+        if self._factors is None or self._factors[0] != cj:
+            self._factors = cj, factors_of(self._system, at, derivatives, cj)
+        preconditioner = preconditioner_of(self._system, at, cj, self._factors[1])
         return preconditioner.solve(self._vector(v, "v"), np.empty(self.size))
 
     def rhs(self, t: float, x: ArrayLike) -> Array:
@@ -126,20 +135,20 @@ class EnsembleDAE:
         """
         members = self._members(x)
         with np.errstate(all="ignore"), suppress(BadValue):
-            return self._ode.eliminated(t, self._ode.flow.at(members)).motion.ravel()
+            return self._ode.eliminated(t, self._ode.flow.at(self.from_clock(t), members)).motion.ravel()
         return np.full(self.n_differential, np.nan)
 
     def rhs_jacobian(self, t: float, x: ArrayLike) -> Array:
         """Return the dense derivative of `rhs` by x. A size that does not fit in memory is refused."""
         with _evaluating("There is no Jacobian at x"):
-            at = self._ode.eliminated(t, self._ode.flow.at(self._members(x)))
+            at = self._ode.eliminated(t, self._ode.flow.at(self.from_clock(t), self._members(x)))
             return jacobian_of(self._ode, at, Derivatives.exact(at.point)).assemble_eliminated()
 
     def unpack(self, z: ArrayLike, t: float | None = None) -> tuple[Array, Array]:
         """Return the members (J, d) and the equalities' multipliers of least norm (J, m) that z stands for.
 
-        Given x alone, it computes the multipliers that hold the members' velocities tangent. With inequalities they
-        depend on the independent variable `t` too.
+        Given x alone, it computes the multipliers that hold the members' velocities tangent. With inequalities, or a
+        flow of your own, they depend on the independent variable `t` too.
         """
         flow, (x, multipliers) = self._system.flow, self._parts(z, t)
         return flow.span.frame.members(x), flow.rows.report(multipliers[:, : flow.rows.count], x)
@@ -170,11 +179,13 @@ class EnsembleDAE:
             return x, blocks[0] if len(blocks) else flow.first.multipliers()
         x = self._members(z)
         with _evaluating("There are no multipliers at x"):
+            if t is None and (isinstance(system, InequalitySystem) or not flow.is_autonomous):
+                cause = "With inequalities" if flow.is_autonomous else "For this flow"
+                raise ValueError(f"{cause}, the multipliers at x depend on the time. Give t, or the whole z.")
+            point = flow.at(self.from_clock(t or 0.0), x)
             if not isinstance(system, InequalitySystem):
-                return x, flow.at(x).multipliers()
-            if t is None:
-                raise ValueError("With inequalities, the multipliers at x depend on the time. Give t, or the whole z.")
-            return x, system.split(system.start(t, flow.at(x))[0])[1][0]
+                return x, point.multipliers()
+            return x, system.split(system.start(t or 0.0, point)[0])[1][0]
 
     def _vector(self, value: Any, name: str) -> Array:
         array = take(value, name)
@@ -197,6 +208,7 @@ class EnsembleDAE:
             with _evaluating("There is no Jacobian at z"):
                 at = self._system.residual(t, state, self.zp0, np.empty(self.size))
                 known = self._linearized = t, state, at, Derivatives.exact(at.point)
+                self._factors = None
         return known[2:]
 
 

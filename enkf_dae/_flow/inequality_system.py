@@ -69,6 +69,13 @@ class InequalityIterate:
         """Whether an inequality acts."""
         return bool(self.contact.active[:, self.point.rows.count :].any())
 
+    @property
+    def pattern(self) -> bytes:
+        return (
+            np.argwhere(self.contact.active)[:, 0].tobytes()
+            + self.contact.columns[self.contact.active.nonzero()[1]].tobytes()
+        )
+
     @cached_property
     def selection(self) -> Selection:
         return Selection(self.contact.active)
@@ -103,10 +110,7 @@ class InequalitySystem:
         self._blocks = (int(self.keeps), self._shape[0], flow.feasible_set.count)
         self.states = flow.span.x0.size
         self.size = self.states + int(np.prod(self._blocks))
-        self.can_be_mild = combined and not (self.keeps or flow.inflation)
-        self._stiffening = 0.0
-        if combined and flow.inflation:
-            self._stiffening = flow.inflation.matrix.trace() / flow.first.covariance.inflated.trace() / flow.tau
+        self.can_be_mild = combined and not (self.keeps or flow.may_be_stiff)
 
     def split(self, z: Array) -> tuple[Array, Array]:
         return z[: self.states].reshape(self._shape), z[self.states :].reshape(self._blocks)
@@ -116,10 +120,11 @@ class InequalitySystem:
     ) -> InequalityIterate:
         """`step` is the length in t of the step to s. The rows that act at the iterate `near` are tried first."""
         z = z.copy()
-        point, given, (differential, algebraic) = self.flow.at(self.split(z)[0]), self.split(zp)[0], self.split(out)
+        point = self.flow.at(self.clock.time(s), self.split(z)[0])
+        given, (differential, algebraic) = self.split(zp)[0], self.split(out)
         if self.keeps:
             return self._with_multipliers(s, z, point, given, differential, algebraic[0])
-        blend = 1 / max(self._stiffening * step, 1.0)
+        blend = 1 / max(self.flow.lasting_rate(point) * step, 1.0) if self.combined else 1.0
         at = self.eliminated(s, point, near, blend, given / self.clock.speed(s) if blend < 1 else None)
         np.subtract(given, at.motion, out=differential)
         if blend < 1:

@@ -42,6 +42,8 @@ class Iterate:
     decay: float
     #: Whether an inequality acts.
     is_hindered = False
+    #: Stands for the set of rows that act.
+    pattern = b""
 
     @property
     def border(self) -> Point | None:
@@ -100,7 +102,7 @@ class System:
     def residual(self, s: float, z: Array, zp: Array, out: Array, step: float = 0.0, near: Any = None) -> Iterate:
         """Write F into `out`, and return the iterate. Raises BadValue. Only inequalities use `step` and `near`."""
         x, blocks = self.split(z.copy())
-        point, speed, decay = self.flow.at(x), self.clock.speed(s), self._decay(s)
+        point, speed, decay = self.flow.at(self.clock.time(s), x), self.clock.speed(s), self._decay(s)
         if self.is_usual:
             given, multipliers = zp[: self.states].reshape(self._shape).copy(), blocks[0]
             rows = point.normals, point.reactions, point.values

@@ -13,8 +13,8 @@ from .._basics.algebra import along, combine, solve_each
 from .._setup.fit import LinearFit
 from .clock import Clock
 from .flow import Flow
+from .newton.algebra_of import AnyPreconditioner, factors_of, preconditioner_of
 from .newton.jacobian import Derivatives, Jacobian
-from .newton.preconditioner import Blocks, Preconditioner
 from .system import Iterate, System
 
 
@@ -30,7 +30,7 @@ class Tangent:
     """The equations at the state x, at the time s of a clock. Vectors have the form of z."""
 
     def __init__(self, flow: Flow, clock: Clock, s: float, x: Array) -> None:
-        self._flow, self._system, self._point = flow, System(flow, "index2", clock), flow.at(x)
+        self._flow, self._system, self._point = flow, System(flow, "index2", clock), flow.at(clock.time(s), x)
         multipliers, speed = self._point.multipliers(), clock.speed(s)
         self._at = Iterate(self._point, multipliers, None, self._point.velocity(multipliers, speed), speed, 0.0)
         self._derivatives = Derivatives.exact(self._point)
@@ -43,8 +43,8 @@ class Tangent:
     def product(self, cj: float, v: Array) -> Array:
         return self._jacobian.times(v, cj, np.empty(self.size))
 
-    def preconditioner(self, cj: float) -> Preconditioner:
-        return Preconditioner(self._system, self._at, cj, Blocks.at(self._at, self._derivatives, cj, each=False))
+    def preconditioner(self, cj: float) -> AnyPreconditioner:
+        return preconditioner_of(self._system, self._at, cj, factors_of(self._system, self._at, self._derivatives, cj))
 
     def forcing(self, direction: Direction) -> Array:
         """Return the right-hand side of the equations whose matrix is the Jacobian."""
@@ -61,7 +61,10 @@ class Tangent:
 
     def _push(self, direction: Direction) -> Array:
         """Return b (J, r)."""
-        flow, point, fit, inflation = self._flow, self._point, self._point.fit, self._flow.inflation
+        flow, point, fit, inflation = self._flow, self._point, self._point.fit, self._point.covariance.inflation
+        if not flow.is_papers:
+            pull = -combine(self._at.multipliers, point.normals)
+            return np.asarray(self._derivatives.term.push(point, pull, direction.data, direction.start))
         push, count = np.zeros_like(point.x), len(direction.data)
         if direction.data.any() and isinstance(fit, LinearFit):
             weights = flow.model.observation_noise.precision(direction.data[None])

@@ -1,4 +1,4 @@
-"""What a saved run knows its problem by.
+"""What a saved run knows its problem and its flow by.
 
 Arrays are known by their hashes. Functions are known by witnesses: their values at one member of the
 first state and one of the latest, which cost no run of the model to record.
@@ -50,6 +50,9 @@ class Identity:
         found = self.digests | {
             "witnesses": [self._witness(first, self._setup.span.frame, 0), self._witness(last.fit, last.frame, -1)]
         }
+        # A flow need not be defined for made-up values.
+        with suppress(Exception):
+            found["flow"] = self._flow_sums(last.t)
         # An event's function may be the very thing that ended the run.
         with suppress(Exception):
             found["events"] = self._event_values(last.t, members)
@@ -71,10 +74,20 @@ class Identity:
                 return "constraint"
             if forward and not _reproduces(self._setup.model, member, forward):
                 return "forward model"
+        if recorded.get("flow") and not self._flows_alike(saved.t[-1], recorded["flow"]):
+            return "flow"
         if recorded.get("events"):
             now = self._event_values(saved.t[-1], saved.ensemble[-1])
             return None if all(map(agree, now, recorded["events"])) else "function of an event"
         return None
+
+    def _flow_sums(self, t: float) -> list[list[float]]:
+        return [_sums(values.ravel()) for values in self._setup.flow_witness(float(t))]
+
+    def _flows_alike(self, t: float, recorded: list[list[float]]) -> bool:
+        with suppress(BadValue):
+            return all(map(agree, self._flow_sums(t), recorded))
+        return False
 
     def _starts_alike(self, saved: Solution) -> bool:
         """Tell whether the start differs only as the same draw and projection do on another machine."""

@@ -110,7 +110,7 @@ class LinearFit:
 
     def rate(self) -> float:
         """Return ρ(C GᵀΓG), with the inflated C."""
-        return float(np.linalg.eigvalsh(self.covariance.inflated * self.data.gains * self.data.gains[:, None])[-1])
+        return float(np.linalg.eigvalsh(self.covariance.metric * self.data.gains * self.data.gains[:, None])[-1])
 
 
 class CallableData:
@@ -140,9 +140,12 @@ class CallableData:
 
     def slopes(self, u: Array) -> Array:
         """Return the derivative (J, K, r) of each member's residual."""
-        whitened = self.model.observation_noise(self.model.jacobians(u, self.frame).mT)
-        prior = np.broadcast_to(self.prior[:-1], (len(u), *self.prior[:-1].shape))
-        return np.concatenate([whitened, prior], axis=2).mT
+        return self.whitened(self.model.jacobians(u, self.frame).mT)
+
+    def whitened(self, slopes: Array) -> Array:
+        """Return the same from the derivatives (J, r, K) of the outputs."""
+        prior = np.broadcast_to(self.prior[:-1], (len(slopes), *self.prior[:-1].shape))
+        return np.concatenate([self.model.observation_noise(slopes), prior], axis=2).mT
 
 
 class CallableFit:
@@ -170,8 +173,8 @@ class CallableFit:
 
     @property
     def descent(self) -> Array:
-        """-∇Φ at every member."""
-        self.slopes = self.data.slopes(self.members) if self.slopes is None else self.slopes
+        """-∇Φ at every member, where there are slopes."""
+        assert self.slopes is not None
         return np.asarray(-(self.residuals[:, None] @ self.slopes)[:, 0])
 
     def misfit(self) -> float:

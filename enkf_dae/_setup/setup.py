@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._basics import Array, BadValue, require_memory
+from .._basics import Array, BadFlow, BadValue, require_memory
 from .._basics.algebra import largest
 from .._geometry.active import ActiveRows
 from .._geometry.closure import Closure
@@ -49,13 +49,16 @@ class Setup:
         try:
             yield
         except BadValue as error:
-            raise ValueError(
-                f"At the start (t = 0), {error}. Draw the ensemble where the model and the constraints are defined."
-            ) from None
+            cure = " Draw the ensemble where the model and the constraints are defined."
+            raise ValueError(f"At the start (t = 0), {error}.{cure * (not isinstance(error, BadFlow))}") from None
         except Exception as error:
             if getattr(error, "__notes__", None):
                 error.add_note("That was at the start, t = 0.")
             raise
+
+    def flow_witness(self, t: float) -> list[Array]:
+        """Return values by which the user's functions in the flow are known again, up to the time t."""
+        return []
 
     def first_state(self) -> tuple[ActiveRows, Array]:
         """Check the constraints. Return the rows that need a multiplier, and the start's coordinates."""

@@ -31,6 +31,7 @@ class _Algebra(NamedTuple):
     multipliers: Array
     schur: Array
     values: Array
+    outlasts_spread: bool
 
 
 class _AlgebraLoop(TimeLoop):
@@ -42,14 +43,14 @@ class _AlgebraLoop(TimeLoop):
         self._note(origin.t, origin.point)
 
     def _settle(self, t: float, x: Array, multipliers: Array | None, point: Point | None = None) -> Snapshot:
-        point = self._flow.at(x)
+        point = self._flow.at(t, x)
         settled = super()._settle(t, x, multipliers, point)
         self._note(t, point)
         return settled
 
     def _note(self, t: float, point: Point) -> None:
         multipliers = point.rows.report(_multipliers(self._system, t, point), point.x)
-        self._algebra[t] = _Algebra(multipliers, point.schur, point.values)
+        self._algebra[t] = _Algebra(multipliers, point.schur, point.values, point.covariance.outlasts_spread)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class PerturbedRun:
         pairs = zip((self._algebra[t] for t in self.solution.t), targets, strict=True)
         drifts = np.array([relative_drift(at.schur, at.values - target).max() for at, target in pairs])
         # Inflation fixes S and lets members travel many spreads, and the tolerance is relative to that.
-        return drifts / np.maximum(np.abs(states).max(axis=(1, 2)), 1.0) if self.flow.inflation else drifts
+        lasting = np.array([self._algebra[t].outlasts_spread for t in self.solution.t])
+        return drifts / np.maximum(lasting * np.abs(states).max(axis=(1, 2)), 1.0)
 
 
 def run_perturbed(
@@ -132,7 +134,7 @@ def _origin(system: System, forcing: Forcing) -> Origin:
         x = flow.rows.project(point.x, -forcing.shift(0.0))
         if x is None:
             raise ValueError("delta2(0) moves the constraint out of the ensemble's reach; make it smaller.")
-        point = flow.at(x)
+        point = flow.at(0.0, x)
     return Origin(0.0, point, multipliers=_multipliers(system, 0.0, point))
 
 

@@ -115,7 +115,7 @@ class TimeLoop(EnsembleRun):
             if self._remedy is not None:
                 self._apply(self._remedy)
             flow.stats.restarts += self._unsettled is not None
-            start = self._origin.point if self._unsettled is None else flow.at(self._last.x)
+            start = self._origin.point if self._unsettled is None else flow.at(self._last.t, self._last.x)
             self._local_rtol, atol = schedule.local(start)
             if (
                 schedule.was_raised

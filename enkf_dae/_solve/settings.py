@@ -76,7 +76,8 @@ class Settings(Controls):
             "atol": _brief(atol),
             "verify": self.verify,
             "refinement": self.refinement,
-            "inflation": setup.inflation.size,
+            "dynamics": setup.flow_name,
+            "inflation": 0.0 if setup.flow_name else setup.inflation.size,
             "inflation_std": _brief(setup.inflation.std),
             "dense_output": self.dense_output,
         }

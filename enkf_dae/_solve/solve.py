@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._flow.dynamics.base import Dynamics
 from .._flow.setup import FlowSetup
 from .._problem.problem import Problem
 from .._results.solution import Solution
@@ -33,7 +34,8 @@ def solve(
     dense_output: bool = False,
     verify: bool = False,
     stop: Rule | Sequence[Rule] | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     multipliers: str | ArrayLike = "member",
     callback: Callable[[StepInfo], Any] | None = None,
@@ -51,8 +53,8 @@ def solve(
     ----------
     problem : Problem
     ensemble : (J, d) array
-        At least two feasible members, one in each row; see `Problem.project`. The members never leave
-        their initial span, so reaching an optimum in d unknowns takes more than d of them.
+        At least two feasible members, one in each row; see `Problem.project`. In the paper's flow they never
+        leave their initial span, so reaching an optimum in d unknowns takes more than d of them.
     t_final : float
         The time at which to end, unless a rule in `stop` acts first.
     method : str, method object or class, optional
@@ -74,9 +76,12 @@ def solve(
         result is that of a run at ``rtol / 100``, or tighter until it is within the tolerance, or else has a warning.
         "imex" halves its step instead. The callback sees each such run from its start, and a `Budget` covers all.
     stop : Discrepancy, SteadyState, Event or Budget, or a list of them, optional
-    inflation : float, optional
+    dynamics : flows.Dynamics, optional
+        Another flow than the paper's, such as `flows.SquareRoot`, `flows.Localized` or your own.
+    inflation : float or callable, optional
         Adds ``inflation * C(0)`` to the covariance, so that members converge exponentially to an
         optimum, not like 1/√t. A callable model then needs its Jacobian, given or by differences.
+        It may be a function of t, and applies to any `dynamics`, as `flows.Inflated`.
     inflation_std : float or (d,) array, optional
         Inflate by ``inflation * diag(inflation_std**2)`` instead: about the distance that each unknown may have
         to travel. The members can then leave their span, and a narrow ensemble can round a curved constraint,
@@ -116,6 +121,7 @@ def solve(
     """
     chosen, started, raises = as_method(method), time.perf_counter(), raises_on_failure(on_failure)
     flow: dict[str, Any] = {
+        "dynamics": dynamics,
         "inflation": inflation,
         "inflation_std": inflation_std,
         "multipliers": multipliers,

@@ -52,9 +52,9 @@ class Span:
         return cls(Frame(origin, (x0.T / len(u)) @ deviations, spread), x0)
 
     @classmethod
-    def whole(cls, u: Array, units: Array, fixed: np.ndarray) -> "Span":
+    def whole(cls, u: Array, units: Array, fixed: np.ndarray, cure: str = "Use fewer members.") -> "Span":
         """Return the space of the unknowns that are not `fixed`, each in the larger of its spread and `units`."""
-        require_memory(8.0 * len(units) ** 2, "Inflation in the whole space", "Leave inflation_std out.")
+        require_memory(8.0 * len(units) ** 2, "Work in the whole space", cure)
         origin, units = u[0] + (u - u[0]).mean(axis=0), np.maximum(u.std(axis=0), units)
         return cls(
             Frame(origin, np.diag(units)[~fixed], units), ((u - origin) / units)[:, ~fixed].copy(), is_whole=True

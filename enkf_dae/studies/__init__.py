@@ -3,6 +3,7 @@
 from ._compare.convergence import convergence
 from ._compare.score import score
 from ._compare.work_precision import work_precision
+from ._decay import decay
 from ._index.diagnostics import index_diagnostics
 from ._index.formulations import differentiation_index, step_conditioning
 from ._index.spectrum import spectrum
@@ -24,6 +25,7 @@ __all__ = [
     "Table",
     "amplification",
     "convergence",
+    "decay",
     "differentiation_index",
     "gronwall_bound",
     "index_diagnostics",

@@ -19,12 +19,16 @@ from .._basics.run_checks import LARGEST_RTOL, TOLERANCE_STEP
 from .._constraints.inequalities import Inequalities, InequalityMultipliers
 from .._constraints.rows import Stack
 from .._flow.clock import Clock
+from .._flow.dynamics.base import Dynamics, checked_dynamics, name_of
+from .._flow.dynamics.builtin import Inflated, dynamics_of, papers_inflation
+from .._flow.dynamics.terms import Ensemble
 from .._flow.flow import Flow, Point
 from .._flow.forcing import Perturbation
 from .._flow.inequalities import Contacts
 from .._flow.inequality_system import system_of
 from .._flow.newton.algebra_of import jacobian_of
 from .._flow.newton.jacobian import Derivatives
+from .._flow.newton.own_term import fastest_rate
 from .._flow.setup import FlowSetup, make_flow
 from .._flow.tangent import Direction, Tangent
 from .._geometry.closure import closure_of
@@ -67,15 +71,33 @@ from ..integrators._fixed.tableaus import family_of, tableau_of
 FlowOptions = dict[str, Any]
 
 
-def flow_options(inflation: Any, inflation_std: Any) -> FlowOptions:
-    return {"inflation": checks.number(inflation, "inflation", allow_zero=True), "inflation_std": inflation_std}
+def flow_options(dynamics: Any, inflation: Any, inflation_std: Any) -> FlowOptions:
+    size = inflation if callable(inflation) else checks.number(inflation, "inflation", allow_zero=True)
+    checked_dynamics(dynamics)
+    return {"dynamics": dynamics, "inflation": size, "inflation_std": inflation_std}
+
+
+def flow_name(options: FlowOptions) -> str | None:
+    """Name the flow, unless it is the paper's with a constant inflation that the options give as a number."""
+    is_plain = papers_inflation(checked_dynamics(options["dynamics"])) and not isinstance(options["dynamics"], Inflated)
+    return None if is_plain and not callable(options["inflation"]) else name_of(dynamics_of(**options))
+
+
+def flow_facts(options: FlowOptions) -> dict[str, Any]:
+    """Return the flow's entries in a report's summary."""
+    return {"inflation": options["inflation"]} if (name := flow_name(options)) is None else {"dynamics": name}
+
+
+def require_papers_flow(options: FlowOptions, study: str, reason: str) -> None:
+    if (name := flow_name(options)) is not None:
+        raise ValueError(f"{study} does not support the flow {name}, nor an inflation that depends on t: {reason}.")
 
 
 def linearize(flow: Flow, t: float, x: Array, multipliers: Array | None = None, stabilized: bool = True) -> Array:
     """Return ∂F/∂z of the index-1 system in plain time; or, without `multipliers`, ∂x'/∂x with them eliminated."""
     system = system_of(flow, "index1" if stabilized else "unstabilized", Clock(flow.tau, False))
     if multipliers is None:
-        at = system.eliminated(t, flow.at(x))
+        at = system.eliminated(t, flow.at(t, x))
         return jacobian_of(system, at, Derivatives.exact(at.point)).assemble_eliminated()
     z = np.concatenate([x.ravel(), multipliers.ravel()])
     at = system.residual(t, z, np.zeros_like(z), np.empty_like(z))

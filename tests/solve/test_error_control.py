@@ -55,8 +55,8 @@ def test_the_bound_allows_for_a_weak_response():
 def test_a_method_may_declare_that_it_has_no_control():
     run = ek.solve(*GIVEN, method=Declared(formulation="index2"))
     assert run.stats.steps == 8 and "ignores the tolerances" in run.warnings[0]
-    with pytest.raises(ValueError, match="verify needs a tolerance"):
-        ek.solve(*GIVEN, method=Declared(), verify=True)
+    checked, exact = ek.solve(*GIVEN, method=Declared(), verify=True), ek.solve(*GIVEN, rtol=1e-11)
+    assert (np.abs(checked.ensemble - exact.ensemble).max(axis=1) <= checked.error).all()
 
 
 @pytest.mark.parametrize("kind", [EqualSteps, Declared])

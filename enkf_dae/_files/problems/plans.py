@@ -15,6 +15,7 @@ from ..._run.stopping import Budget, Discrepancy, Rule, SteadyState
 from ..._solve.solve import solve
 from ..._solve.stepping.registry import METHODS
 from ...integrators._base import Method, option_names
+from .flows import read_dynamics
 from .sections import Section
 
 _SOLVE = (
@@ -25,6 +26,7 @@ _SOLVE = (
     "t_eval",
     "dense_output",
     "verify",
+    "dynamics",
     "inflation",
     "inflation_std",
     "multipliers",
@@ -86,9 +88,13 @@ def _failed(section: Section) -> dict[str, Any]:
 def _solve_options(section: Section) -> dict[str, Any]:
     section.check_keys(_SOLVE + _SHARED)
     options = section.arrays("atol", "t_eval", "inflation_std")
+    if "inflation" in section and section.names_function("inflation"):
+        options["inflation"] = section.function("inflation")
+    if "dynamics" in section:
+        options["dynamics"] = read_dynamics(section)
     with section.blame():
         for key, value in section.given("t_final", "rtol", "inflation").items():
-            options[key] = checks.number(value, key, allow_zero=key == "inflation")
+            options[key] = options.get(key) or checks.number(value, key, allow_zero=key == "inflation")
         options |= {key: checks.flag(value, key) for key, value in section.given("dense_output", "verify").items()}
     if "method" in section:
         options["method"] = _method(section)

@@ -4,6 +4,8 @@ import importlib
 import sys
 import threading
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
@@ -11,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..._basics import checks
+from ..._basics import BadValue, OutOfBudget, checks
 
 _LOADING = threading.RLock()
 
@@ -62,10 +64,8 @@ class ScriptFunction:
 
     def __call__(self, *arguments: Any) -> Any:
         function = self._function
-        try:
+        with located(self.script, self.name):
             return function(*arguments, **{name: copy(value) for name, value in self.keywords.items()})
-        except (Exception, SystemExit) as error:
-            raise _located(error, self.script.path, f"{self.script.path}:{self.name}") from error
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return ScriptFunction, (self.script, self.name, self.keywords)
@@ -73,6 +73,17 @@ class ScriptFunction:
     @cached_property
     def _function(self) -> Any:
         return getattr(self.script.module(), self.name)
+
+
+@contextmanager
+def located(script: Script, name: str) -> Iterator[None]:
+    """Turn an exception of the user's into one that names its line. The package's own pass through."""
+    try:
+        yield
+    except (BadValue, OutOfBudget, CodeError):
+        raise
+    except (Exception, SystemExit) as error:
+        raise _located(error, script.path, f"{script.path}:{name}") from error
 
 
 @lru_cache(maxsize=16)

@@ -174,11 +174,16 @@ class Section:
 
     def function(self, key: str) -> ScriptFunction:
         """Run the file in a value ``file.py:function``, and return the function."""
+        script, name = self.named(key)
+        with self.blame(key):
+            return script.function(name)
+
+    def named(self, key: str) -> tuple[Script, str]:
         with self.blame(key):
             match = _FUNCTION.fullmatch(str(self.values[key]))
             if match is None or not match["name"]:
                 raise ValueError(f'it must have the form "file.py:function", not {self.values[key]!r}.')
-            return self.document.script(match["file"]).function(match["name"].strip())
+            return self.document.script(match["file"]), match["name"].strip()
 
     def _path(self, key: str) -> str:
         return ".".join(filter(None, [self.name, key]))

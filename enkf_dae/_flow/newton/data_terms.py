@@ -10,8 +10,9 @@ from ..._basics import INDEPENDENT, Array
 from ..._basics.algebra import apply_each
 from ..._kernels import kernel
 from ..._setup.covariance import Covariance
-from ..._setup.fit import CallableData, CallableFit, Data, LinearData, LinearFit
+from ..._setup.fit import CallableFit, Fit, LinearFit
 from ..._space import differences
+from ..._space.frame import Frame
 from ..flow import Point
 
 Reduce = Callable[[Array], Array]
@@ -22,7 +23,12 @@ def largest_product(a: Array, b: Array) -> float:
     return float((a * b).max())
 
 
-class LinearTerm:
+class PapersTerm:
+    def velocity_change(self, point: Point, pull: Array, dx: Array, d_ascent: Array) -> Array:
+        return papers_change(self, point.fit, pull, dx, d_ascent)
+
+
+class LinearTerm(PapersTerm):
     """A linear model's derivatives are constants, which the flow has already."""
 
     constant = True
@@ -50,11 +56,11 @@ class LinearTerm:
 
     def add_rates(self, fit: LinearFit, covariance: Covariance, rates: Array, per_block: Reduce) -> Array:
         """Return `rates` plus ``∇²Φ C``, for each block of the preconditioner."""
-        return rates + fit.data.curvature[:, None] * covariance.inflated
+        return rates + fit.data.curvature[:, None] * covariance.metric
 
 
 @dataclass(frozen=True)
-class CallableTerm:
+class CallableTerm(PapersTerm):
     """The derivatives of a callable model beyond those that the flow has. Its methods are `LinearTerm`'s.
 
     A first axis of length one means that all members share the entry.
@@ -126,14 +132,21 @@ class CallableTerm:
         return slopes
 
 
-def term_of(data: Data) -> Any:
-    """Return the class of term that goes with a flow's data."""
-    return {LinearData: LinearTerm, CallableData: CallableTerm}[type(data)]
+def papers_change(term: Any, fit: Fit, pull: Array, dx: Array, d_ascent: Array) -> Array:
+    """Differentiate the paper's flow by the product rule, with ``δC = (Eᵀδx + δxᵀE) / J``.
+
+    C multiplies `pull` in the velocity. `d_ascent` is the change of the constraints' force, and is overwritten.
+    """
+    half = fit.covariance.deviations.T @ dx
+    d_velocity = pull @ ((half + half.T) / len(dx))
+    term.add_change(fit, fit.covariance, dx, d_velocity, d_ascent)
+    d_velocity -= fit.covariance.times(d_ascent)
+    return d_velocity
 
 
-def model_curvatures(fit: CallableFit, count: int) -> Array:
+def model_curvatures(fit: CallableFit, count: int, frame: Frame | None = None) -> Array:
     """Return ``Σ_k residual_k ∇²residual_k`` (count, r, r) for the first members, by differences."""
-    model, frame, u = fit.data.model, fit.data.frame, fit.members[:count]
+    model, frame, u = fit.data.model, frame or fit.data.frame, fit.members[:count]
     weights = model.observation_noise.precision(fit.outputs[:count] - model.problem.data)
     if model.problem.forward_jac is None:
         return differences.curvatures(frame, model, u, weights=weights)[:, 0]

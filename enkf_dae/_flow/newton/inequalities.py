@@ -24,7 +24,7 @@ class InequalityJacobian(Products):
         d_ascent = combine(at.multipliers, d_normals)
         if system.keeps:
             d_ascent += at.normals.combine(blocks[0])
-        d_wanted = at.speed * self._derivatives.velocity_change(at.point, self._pull, dx, d_ascent)
+        d_wanted = at.speed * self._derivatives.term.velocity_change(at.point, self._pull, dx, d_ascent)
         np.subtract(cj * dx, d_wanted, out=differential)
         if system.keeps:
             d_rates = self._rates_change(dx, d_normals, cj * dx if system.combined else d_wanted)

@@ -13,10 +13,9 @@ from ..._setup.fit import CallableFit
 from ..flow import Point
 from ..inequality_system import InequalityIterate
 from ..system import Iterate
-from .algebra_of import AnyPreconditioner, AnySystem, jacobian_of, preconditioner_of
-from .data_terms import model_curvatures, term_of
-from .jacobian import Derivatives, Products
-from .preconditioner import Blocks
+from .algebra_of import AnyPreconditioner, AnySystem, Factors, factors_of, jacobian_of, preconditioner_of
+from .data_terms import model_curvatures
+from .jacobian import Derivatives, Products, term_of
 
 #: Up to this J r³, every member gets its own Hessians and its own block.
 _SMALL = 2e6
@@ -61,12 +60,13 @@ class Newton:
         self.system, self._stats, self._exact = system, system.flow.stats, exact
         #: Whether an inequality has acted at any iterate of the run, so that the velocity has kinks.
         self.kinked = kinked
-        self._term = term_of(system.flow.data)
+        self._term = term_of(system.flow.first)
         members, rank = system.flow.span.x0.shape
         self._each = members * rank**3 <= _SMALL
         self._sampled = members if self._each else 1
         self._derivatives: Derivatives | None = None
-        self._blocks: Blocks | None = None
+        self._blocks: Factors | None = None
+        self._factored_for: bytes | None = None
         self._ratio, self._products, self._residuals, self._age = 0.0, 0, 0, 0
         self._stiff = self._curved = False
         self._applied: tuple[AnyPreconditioner, float] | None = None
@@ -91,10 +91,10 @@ class Newton:
         self.kinked = self.kinked or self._at.is_hindered
         return out
 
-    def velocity(self, s: float, point_at: Callable[[Array], Point], z: Array) -> Array:
+    def velocity(self, s: float, point_at: Callable[[float, Array], Point], z: Array) -> Array:
         """Move to a new iterate with λ eliminated, and return x'. Raises BadValue."""
         self._leave()
-        self._at = self.system.eliminated(s, point_at(z), self._at)
+        self._at = self.system.eliminated(s, point_at(s, z), self._at)
         self.kinked = self.kinked or self._at.is_hindered
         # The Jacobian needs it later, and a solver of unknown habits may write to what it is given.
         return self._at.motion.copy() if self._exact else self._at.motion
@@ -207,18 +207,22 @@ class Newton:
             self._preconditioner = preconditioner_of(self.system, self.at, cj, blocks, self._mild)
         return self._preconditioner
 
-    def _current_blocks(self, cj: float) -> Blocks | None:
-        ratio = self.at.speed / cj
-        stiffness = ratio * self._term.fastest_rate(self.at.point.fit, self.at.point.covariance)
-        self._stiff |= stiffness > _STIFF
-        self._mild &= stiffness < _MILD and not self._stiff
+    def _current_blocks(self, cj: float) -> Factors | None:
+        ratio, point, is_papers = self.at.speed / cj, self.at.point, self.system.flow.is_papers
+        rate = self._term.fastest_rate(point.fit, point.covariance) if is_papers else self._own_rate()
+        self._stiff |= ratio * rate > _STIFF
+        self._mild &= ratio * rate < _MILD and not self._stiff
         if not self._stiff:
             return None
-        if self._blocks is None or self._each or not 1 / _STALE < ratio / self._ratio < _STALE:
+        stale = self._blocks is None or not 1 / _STALE < ratio / self._ratio < _STALE
+        if stale or (self._each if is_papers else self._factored_for != self.at.pattern):
             count_factorizations(self._stats)
-            self._blocks = Blocks.at(self.at, self._current_derivatives(), cj, self._each)
-            self._ratio = ratio
+            self._blocks = factors_of(self.system, self.at, self._current_derivatives(), cj, self._each)
+            self._ratio, self._factored_for = ratio, None if is_papers else self.at.pattern
         return self._blocks
+
+    def _own_rate(self) -> float:
+        return 0.0 if self._stiff else float(self._current_derivatives().term.stiff_rate())
 
     def _current_derivatives(self) -> Derivatives:
         if self._derivatives is None:

@@ -9,9 +9,12 @@ import numpy as np
 
 from ..._basics import Array, require_memory
 from ..._basics.algebra import along, combine, solve_each
+from ..._setup.fit import LinearFit
+from ..dynamics.own import OwnPoint
 from ..flow import Point
 from ..system import Iterate, System
-from .data_terms import term_of
+from .data_terms import CallableTerm, LinearTerm
+from .own_term import OwnTerm
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,8 @@ class Derivatives:
     ----------
     hessians : (J, m, r, r) array
         Of the constraints. A first axis of length one means that all members share them.
-    term : LinearTerm or CallableTerm
-        Of the model.
+    term : LinearTerm, CallableTerm or OwnTerm
+        Of the model, and of a user's flow.
     """
 
     hessians: Array
@@ -35,17 +38,6 @@ class Derivatives:
             return (dx @ self.hessians[0]).transpose(1, 0, 2)
         return (self.hessians @ dx[:, None, :, None])[..., 0]
 
-    def velocity_change(self, point: Point, pull: Array, dx: Array, d_ascent: Array) -> Array:
-        """Differentiate the flow by the product rule, with ``δC = (Eᵀδx + δxᵀE) / J``.
-
-        C multiplies `pull` in the velocity. `d_ascent` is the change of the constraints' force, and is overwritten.
-        """
-        half = point.covariance.deviations.T @ dx
-        d_velocity = pull @ ((half + half.T) / len(dx))
-        self.term.add_change(point.fit, point.covariance, dx, d_velocity, d_ascent)
-        d_velocity -= point.covariance.times(d_ascent)
-        return d_velocity
-
     @classmethod
     def exact(cls, point: Point) -> "Derivatives":
         """Return the derivatives of every member, whatever they cost."""
@@ -53,7 +45,12 @@ class Derivatives:
         if point.curved.has_functions:
             count = point.rows.count if point.feasible_set is None else point.feasible_set.own
             require_memory(3.0 * members * count * rank**2, "The exact Jacobian", "Use fewer members.")
-        return cls(point.curved.hessians(point.x), term_of(point.fit.data).exact(point))
+        return cls(point.curved.hessians(point.x), term_of(point).exact(point))
+
+
+def term_of(point: Point) -> Any:
+    """Return the class of term that goes with a flow."""
+    return OwnTerm if isinstance(point, OwnPoint) else LinearTerm if isinstance(point.fit, LinearFit) else CallableTerm
 
 
 class Products(ABC):
@@ -121,7 +118,7 @@ class Jacobian(Products):
         d_ascent = combine(self._at.multipliers, d_normals)
         if len(blocks):
             d_ascent += combine(blocks[0], self._at.point.normals)
-        return self._derivatives.velocity_change(self._at.point, self._pull, dx, d_ascent)
+        return self._derivatives.term.velocity_change(self._at.point, self._pull, dx, d_ascent)
 
 
 def _dense(size: int, times: Callable[[Array, Array], Array]) -> Array:

@@ -44,7 +44,7 @@ def _rates(at: Iterate | InequalityIterate, derivatives: Derivatives, per_block:
     """Return ``∇²(Φ + λ·A) C`` for each block."""
     point = at.point
     bending = (per_block(at.multipliers)[:, :, None, None] * per_block(derivatives.hessians)).sum(axis=1)
-    return derivatives.term.add_rates(point.fit, point.covariance, bending @ point.covariance.inflated, per_block)
+    return derivatives.term.add_rates(point.fit, point.covariance, bending @ point.covariance.metric, per_block)
 
 
 @kernel

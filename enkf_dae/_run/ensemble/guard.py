@@ -84,8 +84,8 @@ class Guard:
             violation, beyond = self._inspect_inequalities(t, x, nearby, self._contacts)
             drift, drifts = max(drift, violation), beyond if drifts is None else np.maximum(drifts, beyond)
         if drifts is not None:
-            # Inflation fixes S, and lets members travel many spreads; the tolerance is relative to that.
-            self._require_small_drift(t, drifts / max(1.0, size) if self._flow.inflation.size else drifts)
+            # Such a metric fixes S, and lets members travel many spreads; the tolerance is relative to that.
+            self._require_small_drift(t, drifts / max(1.0, size) if nearby.covariance.outlasts_spread else drifts)
         return drift
 
     def caveats(self) -> list[Caveat]:
@@ -109,11 +109,16 @@ class Guard:
             left, sizes, _ = np.linalg.svd(np.nan_to_num(point.normals[j % len(point.normals)]) / lengths, False)
             if self._flow.rows.closure.holds_members and _is_the_cause(sizes[-1], point):
                 raise Failure("degenerate", singular_text(self._flow.rows, t, j, left[:, -1]))
-            cure = self._cure if t > 0 and not self._flow.inflation else f"Spread the members more widely, or {WIDEN}."
+            cure = (
+                self._cure
+                if t > 0 and not point.covariance.outlasts_spread
+                else f"Spread the members more widely, or {WIDEN}."
+            )
+            letter, owner = ("M", "flow's metric") if point.covariance.is_squared else ("C", "ensemble")
             raise Failure(
                 "degenerate",
-                f"At t = {t:.6g}, S = N C Nᵀ is singular to working precision for member {j}: the ensemble has no "
-                f"spread left across the constraints, and the index-1 condition is lost. {cure}",
+                f"At t = {t:.6g}, S = N {letter} Nᵀ is singular to working precision for member {j}: the {owner} has "
+                f"no spread left across the constraints, and the index-1 condition is lost. {cure}",
             )
 
     def _inspect_inequalities(self, t: float, x: Array, nearby: Point, contacts: Contacts) -> tuple[float, Array]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._basics import EPS, Array, listed
-from ..._basics.algebra import largest, smallest_eigenvalues, solve_each, squared_lengths
+from ..._basics import EPS, TINY, Array, listed
+from ..._basics.algebra import largest, least_share, smallest_eigenvalues, solve_each, squared_lengths, weighted_squares
 from ..._basics.polyhedra.nearest_point import Contact
 from ..._flow.flow import Point
 from ..._geometry.active import ActiveRows
@@ -20,7 +20,14 @@ def multiplier_uncertainty(point: Point) -> Array:
     rows, covariance = point.rows, point.covariance
     squares = rows.gather(squared_lengths(point.normals))
     size = largest(covariance.mean)
-    return rounding_errors(point.schur, squares, covariance.variances, size, rows.reach, rows.blur, rows.lengths)
+    if not covariance.is_squared:
+        return rounding_errors(point.schur, squares, covariance.variances, size, rows.reach, rows.blur, rows.lengths)
+    # A user's metric has no scale of its own, and S is what is left of its larger terms.
+    scale = largest(covariance.variances) + TINY
+    schur, variances = point.schur / scale, covariance.variances / scale
+    terms = rows.gather(weighted_squares(point.normals, variances))
+    errors = rounding_errors(schur, squares, variances, size, rows.reach, rows.blur, rows.lengths)
+    return errors + EPS / max(least_share(schur, terms), TINY)
 
 
 @kernel

@@ -53,7 +53,7 @@ class Outcome:
         apart = ~(drawn_in & ((votes >= 2) | (gaps <= ROUNDING * np.abs(mean))))
         self.merged, self._found = not apart.any(), None
         # Members stay apart in an unknown that has no effect, but only a run that seeks the optimum pays to know that.
-        may_be_idle = agree and (~apart & flow.span.varies).any() and (flow.inflation or flow.problem.is_linear)
+        may_be_idle = agree and (~apart & flow.span.varies).any() and (flow.may_be_stiff or flow.problem.is_linear)
         if examine and (self.merged or may_be_idle):
             self._found = self._judged(best)
         self._idle = apart & (self._found is not None and self._found.idle is not None and self._found.idle)
@@ -77,7 +77,7 @@ class Outcome:
             text = "The run has not converged: the members have not merged yet."
         else:
             text = f"The members have merged, but the run has not converged: {self._found and self._found.reason}."
-        thin = self._flow.is_curved and self._flow.inflation.std is None
+        thin = self._flow.is_curved and not self._flow.span.is_whole
         return text + f" If a longer run does not help, the ensemble is too narrow for a curve: {WIDEN}." * thin
 
     def _missing_directions(self, seeks_optimum: bool) -> list[Caveat]:
@@ -119,7 +119,7 @@ class Outcome:
     def _judged(self, best: Array) -> Judgement:
         """A member that is feasible has its outputs at hand. Any other is first put on the constraints."""
         flow = self._flow
-        if obstacle := obstacle_to_judging(flow.setup, flow.span.frame.rank * bool(flow.inflation)):
+        if obstacle := obstacle_to_judging(flow.setup, flow.span.frame.rank * (flow.runs_per_member > 1)):
             return Judgement(Fault.UNTESTED, obstacle)
         feasible = self._last.projected and flow.rows.closure.holds_members and not len(flow.rows.flattened)
         # The run is over, and a budget that is spent or a model that fails beside its end must not cost it.

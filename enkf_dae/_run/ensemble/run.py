@@ -56,7 +56,8 @@ def origin_of(setup: FlowSetup, controls: Controls, saved: Solution | None, rtol
         with resuming(controls, flow.first.fit, saved):
             if saved.t[-1] > 0:
                 x, outputs, sources = flow.data.evaluate(flow.span.coordinates(saved.ensemble[-1]))
-                return flow, Origin(float(saved.t[-1]), flow.at(x, outputs), sources, saved=saved)
+                t = float(saved.t[-1])
+                return flow, Origin(t, flow.at(t, x, outputs), sources, saved=saved)
     return flow, Origin(0.0, flow.first, flow.initial.sources, saved=saved)
 
 
@@ -94,7 +95,11 @@ class EnsembleRun(Run):
         flow, residuals = self._flow, self._flow.first.fit.residuals
         gains = np.linalg.svd(residuals - residuals.mean(axis=0), compute_uv=False)[: flow.span.frame.rank]
         gains = gains[gains > ACCUMULATED * EPS * np.linalg.norm(residuals)]
-        slowest = len(residuals) / gains[-1] ** 2 / min(flow.inflation.size or 1.0, 1.0) if len(gains) else 0.0
+        slowest = (
+            len(residuals) / gains[-1] ** 2 / min(flow.first.covariance.inflation.size or 1.0, 1.0)
+            if len(gains)
+            else 0.0
+        )
         return flow.tau, float(slowest)
 
     def _share_done(self) -> Callable[[float], float] | None:
@@ -131,7 +136,7 @@ class EnsembleRun(Run):
     def _settle(self, t: float, x: Array, multipliers: Array | None, point: Point | None = None) -> Snapshot:
         """Make a state fit to return: project it, and evaluate the flow there, unless `point` is that."""
         drift, projected = self._flow.drift(x), self._projected(t, x)
-        point = point or self._flow.at(projected)
+        point = point or self._flow.at(t, projected)
         self._guard.inspect(t, projected, point)
         return replace(self._snapshot(t, projected, point, multipliers, drift), projected=self._projects)
 
@@ -154,7 +159,7 @@ class EnsembleRun(Run):
         outcome = Outcome(flow, last, members, examine=judged and steady_start is None)
         converged, caveats = judged and (outcome.converged or steady_start is not None), []
         if judged and steady_start is None:
-            wanted, steady = bool(flow.inflation) or self._steady is not None, status == "steady"
+            wanted, steady = flow.seeks_optimum or self._steady is not None, status == "steady"
             caveats += [] if converged else _flattened(flow)
             caveats += outcome.caveats(wanted and status in ("finished", "steady", "budget"), steady)
             caveats += self._spread_caveats(members, converged)

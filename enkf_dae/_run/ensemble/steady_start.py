@@ -29,6 +29,9 @@ class SteadyStart(NamedTuple):
 def starting_flow(setup: FlowSetup, rtol: float) -> tuple[Flow, SteadyStart | None]:
     """Return the flow of a run, or one that holds the members where they are if they sit at an optimum."""
     flow = None if setup.collapsed else setup.flow()
+    if not setup.is_papers:
+        # Another flow need not rest at an optimum.
+        return flow or setup.flow(), None
     if flow is not None and (
         setup.span.is_whole or not (flow.rows.enforced or len(flow.rows.flattened) or flow.feasible_set)
     ):

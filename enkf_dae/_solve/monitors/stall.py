@@ -52,7 +52,7 @@ class Stall:
     def __init__(self, flow: Flow, stepper: Stepper, perturbed: bool) -> None:
         self._flow, self._clock, self._implicit = flow, Clock(flow.tau), stepper.can_stall
         # On a stiff flow an explicit method is slow in any case.
-        self._watches = stepper.adaptive and (self._implicit or not flow.inflation)
+        self._watches = stepper.adaptive and (self._implicit or not flow.may_be_stiff)
         # So is any method under a fast perturbation.
         paced = self._implicit and not perturbed
         self._most_steps = max(_PATIENCE * stepper.method.max_steps, _LEAST_PATIENCE) if paced else np.inf
@@ -121,10 +121,10 @@ class Stall:
         if stats.steps == 1:
             outputs = flow.first.fit.outputs_of(flow.start.members)
             # A given Jacobian leaves no differences in which an error could show.
-            if (outputs.astype(np.float32) == outputs).all() or (flow.inflation and flow.problem.forward_jac):
+            if (outputs.astype(np.float32) == outputs).all() or (flow.may_be_stiff and flow.problem.forward_jac):
                 return True
         dear = flow.runs_per_member > 1 and work * _HOPELESS > self._busy * _WASTEFUL
-        return dear or (bool(flow.inflation) and stats.forward_evaluations > _WASTEFUL * usual)
+        return dear or (flow.may_be_stiff and stats.forward_evaluations > _WASTEFUL * usual)
 
     def _measure(self, x: Array) -> None:
         for members in (self._flow.span.frame.members(x), self._flow.start.members):

@@ -99,5 +99,5 @@ class AdaptiveStepper(Stepper):
     def _preconditions(self, segment: Segment) -> bool:
         """Tell whether a rough cj will do: the flow is not stiff, and the integrator's own λ is not reported."""
         flow = segment.flow
-        plain = not flow.inflation and flow.feasible_set is None and segment.forcing is None
+        plain = not flow.may_be_stiff and flow.feasible_set is None and segment.forcing is None
         return plain and self.traits.takes_preconditioned and self.formulation == "index1" and self.projects

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._basics import TINY, Array, BadValue, Caveat, Code, checks
 from ..._flow.flow import Flow, Point
+from ..._flow.newton.own_term import fastest_rate
 from ..._flow.schemes import imex_step
 from ..._problem.problem import require_equalities
 from ..._setup.setup import Setup
@@ -43,7 +44,8 @@ class IMEX(Method):
     Parameters
     ----------
     step_fraction : float, optional
-        The step is this over ρ(C GᵀΓG), which is ρ(C_ww Γ) for a callable model. The default, 1, is the
+        The step is this over ρ(C GᵀΓG), which is ρ(C_ww Γ) for a callable model, and over an estimate of
+        the fastest rate for a flow of your own. The default, 1, is the
         most that the paper allows.
     dt : float, optional
         A fixed step instead.
@@ -117,7 +119,7 @@ class IMEXStepper(Stepper):
             remaining, wanted = segment.t_final - t, min(self._step_size(point), segment.t_final / self._parts)
             step = partial(_extrapolated, segment.flow, self.method.order, point)
             dt, new, multipliers = _advance(
-                segment.flow, step, remaining if remaining < wanted * _SLACK else wanted, observer
+                segment.flow, t, step, remaining if remaining < wanted * _SLACK else wanted, observer
             )
             _require_stable(point, new, dt)
             end = segment.t_final if dt == remaining else t + dt
@@ -131,7 +133,7 @@ class IMEXStepper(Stepper):
         if self.method.step_fraction is None:
             assert self.method.dt is not None
             return self.method.dt
-        return self.method.step_fraction / max(point.fit.rate(), TINY)
+        return self.method.step_fraction / max(fastest_rate(point), TINY)
 
 
 def _extrapolated(flow: Flow, order: int, point: Point, dt: float) -> State | None:
@@ -141,10 +143,10 @@ def _extrapolated(flow: Flow, order: int, point: Point, dt: float) -> State | No
     counts, moves = np.arange(1, order + 1), []
     for count in counts.tolist():
         root = imex_step(point, dt / count)
-        for _ in range(count - 1):
+        for done in range(1, count):
             if root is not None:
                 flow.stats.residuals += 1
-                root = imex_step(flow.at(root[0]), dt / count)
+                root = imex_step(flow.at(point.t + dt * done / count, root[0]), dt / count)
         if root is None:
             return None
         moves.append(root[0] - point.x)
@@ -159,14 +161,14 @@ def _shorter_step(step: Callable[[float], State | None], start: float, t: float)
 
 
 def _advance(
-    flow: Flow, step: Callable[[float], State | None], dt: float, observer: Observer
+    flow: Flow, t: float, step: Callable[[float], State | None], dt: float, observer: Observer
 ) -> tuple[float, Point, Array | None]:
     """Take the step dt, halved as often as it takes to find a root at which the model is finite."""
     for _ in range(_MOST_HALVINGS):
         try:
             if (root := step(dt)) is not None:
                 flow.stats.residuals += 1
-                return dt, flow.at(root[0]), root[1]
+                return dt, flow.at(t + dt, root[0]), root[1]
         except BadValue as error:
             observer.reject(error)
         flow.stats.halvings += 1
@@ -176,7 +178,7 @@ def _advance(
 
 def _require_stable(old: Point, new: Point, dt: float) -> None:
     """End a run that diverges. A growing misfit alone proves nothing, since a constraint may demand it."""
-    if new.fit.misfit() > old.fit.misfit() and dt * (rate := old.fit.rate()) > _STABILITY_LIMIT * _SLACK:
+    if new.fit.misfit() > old.fit.misfit() and dt * (rate := fastest_rate(old)) > _STABILITY_LIMIT * _SLACK:
         raise StepFailure(
             f"the step {dt:.3g} is beyond the stability limit {_STABILITY_LIMIT / rate:.3g}, and the misfit grows. "
             "Lower dt or step_fraction."

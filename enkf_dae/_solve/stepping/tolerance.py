@@ -194,7 +194,7 @@ class Calibrated(Schedule):
 
     def _scale_at(self, point: Point) -> float:
         scale = math.sqrt(inner(self._weights, diagonal_of(point.covariance.plain)))
-        if scale * _RESTART <= self.scale and self._flow.inflation:
+        if scale * _RESTART <= self.scale and point.covariance.outlasts_spread:
             # The members merge exponentially, so their distance from zero takes over as the scale.
             frame = self._flow.span.frame
             sizes = frame.members(point.covariance.mean) / frame.spread

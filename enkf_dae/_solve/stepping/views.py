@@ -96,7 +96,7 @@ class _View(Equation):
         if not t <= self.t_end * (1 + _LANDING):
             raise StepFailure(f"its step ended at {t:.6g}, beyond t_end = {self.t_end:.6g}. Shorten the last step.")
         (x, multipliers), clock = self._state(z), self._clock
-        nearby, x = self._nearby(x)
+        nearby, x = self._nearby(clock.time(t), x)
         self._newton.accept()
         self._reached = t
         if interpolate is None:
@@ -155,16 +155,16 @@ class _View(Equation):
         out[:] = np.nan
         return out
 
-    def _nearby(self, x: Array) -> tuple[Point, Array]:
+    def _nearby(self, t: float, x: Array) -> tuple[Point, Array]:
         """Return the flow at or near x, from the latest evaluation if that will do; and x, or its equal there."""
-        gap = distance(x, self._point.x)
+        gap = distance(x, self._point.x) if self._segment.flow.holds_at(self._point, t) else np.inf
         if gap == 0:
             return self._point, self._point.x
         allowed = self._largest_atol * math.sqrt(x.size) + self.rtol * math.sqrt(inner(x, x))
         if self._multistep and gap <= _NEARBY * allowed:
             return self._point, x
         try:
-            self._point, self._time = self._segment.flow.at(x), np.nan
+            self._point, self._time = self._segment.flow.at(t, x), np.nan
             return self._point, x
         except BadValue as error:
             self._observer.reject(error)
@@ -226,7 +226,7 @@ class DAEView(_View, DAE):
     def _start(self, short: float) -> tuple[Array, Array]:
         segment = self._segment
         z, zp = self._system.start(self.t0, self._consistent_point())
-        if segment.t > 0 and segment.flow.inflation:
+        if segment.t > 0 and segment.flow.may_be_stiff:
             with suppress(BadValue):
                 z, zp = self._newton.relax(self.t0, z, short) or (z, zp)
         return z, zp
@@ -239,7 +239,7 @@ class DAEView(_View, DAE):
         x = segment.flow.rows.project(
             segment.point.x, 0.0 if segment.forcing is None else -segment.forcing.shift(segment.t)
         )
-        return segment.point if x is None else segment.flow.at(x)
+        return segment.point if x is None else segment.flow.at(segment.t, x)
 
 
 class PreconditionedView(DAEView, PreconditionedDAE):
@@ -291,8 +291,11 @@ class ODEView(_View, ODE):
             : len(v)
         ]
 
-    def _point_at(self, z: Array) -> Point:
-        return self._point if self._holds(z) else self._segment.flow.at(np.array(z, float).reshape(self._point.x.shape))
+    def _point_at(self, s: float, z: Array) -> Point:
+        flow, t = self._segment.flow, self._clock.time(s)
+        if self._holds(z) and flow.holds_at(self._point, t):
+            return self._point
+        return flow.at(t, np.array(z, float).reshape(self._point.x.shape))
 
     def _holds(self, z: Array) -> bool:
         x = self._point.x

@@ -145,6 +145,8 @@ def _thinness(run: Solution, start: Array) -> Array:
 
     A member is brought back onto it along the covariance, so the rounding error of A(u) moves it much further sideways.
     """
+    # Any other flow's metric is taken to keep the width of the start.
+    lasting = 1.0 if run.options.get("dynamics") else run.options["inflation"]
     shape = run.options["inflation_std"] or start.std(axis=0)
-    width = run.ensemble[-1].std(axis=0) + np.sqrt(run.options["inflation"]) * np.asarray(shape)
+    width = run.ensemble[-1].std(axis=0) + np.sqrt(lasting) * np.asarray(shape)
     return _SIDEWAYS * notes_of(run).uncertainty * width

@@ -128,7 +128,8 @@ class Verification:
             return None, "The result is not verified: no looser tolerance changed the run. Tighten rtol or atol.", True
         if singular_point_of(coarse):
             return None, "The result is not verified: the run that should check it met a singular point.", True
-        is_smooth = self._settings.stepper.controls_drift and not has_inequalities(self._setup.problem)
+        may_have_kinks = has_inequalities(self._setup.problem) or self._setup.flow_name
+        is_smooth = self._settings.stepper.controls_drift and not may_have_kinks
         margins = SMOOTH_DOP853 if is_smooth and type(self._settings.stepper.method) is DOP853 else ADAPTIVE
         if not (self._settings.stepper.proven or coarse is fine):
             if not responds(fine, coarse):

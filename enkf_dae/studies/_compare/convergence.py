@@ -14,6 +14,7 @@ from ... import IMEX, Problem, Solution, iterate, solve
 from ..._basics import EPS, INDEPENDENT, Array, checks
 from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL, TOLERANCE_STEP
 from .._core import (
+    Dynamics,
     FlowOptions,
     Method,
     as_method,
@@ -78,7 +79,8 @@ def convergence(
     methods: Sequence[Any] | Mapping[str, Any] | None = None,
     steps: Sequence[int] | None = _STEPS,
     step_fractions: Sequence[float] | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     reference: Any = None,
     method: str | Method | type | None = None,
@@ -95,8 +97,8 @@ def convergence(
 
     Parameters
     ----------
-    problem, ensemble, inflation, inflation_std
-        As in `solve`. The filter has no inflation, and is left out with one.
+    problem, ensemble, dynamics, inflation, inflation_std
+        As in `solve`. The filter is left out, unless the flow is the paper's without inflation.
     t_final : float, optional
         The time at which the ensembles are compared. The default is ten times the initial time scale
         ``1 / (2 ρ(C GᵀΓG))``. Equal steps show their order only once they are shorter than that scale.
@@ -136,12 +138,12 @@ def convergence(
     IntegrationError
         If the reference fails. A failed scheme is only recorded.
     """
-    options = flow_options(inflation, inflation_std)
+    options = flow_options(dynamics, inflation, inflation_std)
     checks.executor(executor)
     flow = make_flow(problem, ensemble, **options)
     end = _DEFAULT_TIME_SCALES * flow.tau if t_final is None else checks.number(t_final, "t_final")
     cases = _cases(methods, _FEWER_STEPS if methods is not None and steps is _STEPS else steps, step_fractions, end)
-    cases = [case for case in cases if case.method is not None or not flow.inflation]
+    cases = [case for case in cases if case.method is not None or not flow.may_be_stiff]
     run = partial(solve, problem, ensemble, end, **options)
     if reference is not None:
         if not are_values(reference) or not (method is None and rtol is _RTOL):
@@ -149,7 +151,7 @@ def convergence(
         limit = _given_limit(values_of(reference, flow, end, np.array([end]), np.array([end])))
     else:
         tight = SMALLEST_RTOL if methods is not None and rtol is _RTOL else checks.number(rtol, "rtol")
-        integrator = as_method("dop853" if method is None and methods is not None and not flow.inflation else method)
+        integrator = as_method("dop853" if method is None and methods is not None and not flow.may_be_stiff else method)
         require_response(integrator, problem, ensemble, end, tight, options)
         limit = _flow_limit(run, integrator, tight)
         if has_inequalities(problem) and all(case.method is None or is_papers(case.method) for case in cases):

@@ -21,6 +21,7 @@ from .._core import (
     FlowOptions,
     Method,
     as_method,
+    fastest_rate,
     has_error_control,
     has_inequalities,
     inequality_multipliers_of,
@@ -177,7 +178,7 @@ def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[
         return Reference(given.t, given.members, given.multipliers, units, drift_rounding(flow)), given.facts() | errors
     for method in (method for method in chosen if task.refusal(method) is None):
         require_response(method, task.problem, task.ensemble, task.t_final, rtol, task.options)
-    candidates = chosen or _candidates(flow, stiff=flow.inflation.size * task.t_final / flow.tau > _STIFF)
+    candidates = chosen or _candidates(flow, stiff=_lasting_rate(flow, task.t_final) * task.t_final > _STIFF)
     times = usual if t_eval is None else t_eval
     (first, best), (second, other) = _first_two(task, candidates, rtol, times)
     reference = Reference(best.t, best.ensemble, every_multiplier(best), units, drift_rounding(flow))
@@ -192,6 +193,11 @@ def make_reference(task: Task, methods: Any, rtol: float, t_eval: Any) -> tuple[
         facts["reference_caveat"] = "One integrator made both runs, so a fault that they share would not show."
     estimates = reference.measures(other, other)
     return reference, facts | {f"reference_{name}": float(np.maximum(e, EPS)) for name, e in estimates.items()}
+
+
+def _lasting_rate(flow: Flow, t: float) -> float:
+    """Nothing is known of a user's flow, so it is taken to keep its first rate."""
+    return flow.inflation.at(t).size / flow.tau if flow.is_papers else 2 * fastest_rate(flow.first)
 
 
 def _checked_pair(methods: Any) -> list[Method]:

@@ -1,5 +1,6 @@
 """Score a result that was computed elsewhere."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from ... import Problem
 from ..._basics import Array, checks
 from ..._basics.intake import Axis
-from .._core import checked_start, flow_options, violations
+from .._core import Dynamics, checked_start, flow_options, violations
 from .._shared.given_values import stacked
 from .._shared.table import Report, Table, plain
 from .reference import Task, make_reference, reference_tolerance, unresolved
@@ -29,7 +30,8 @@ def score(
     members: ArrayLike,
     multipliers: ArrayLike | None = None,
     *,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     reference: Any = None,
     reference_rtol: float | None = None,
@@ -39,7 +41,7 @@ def score(
 
     Parameters
     ----------
-    problem, ensemble, inflation, inflation_std
+    problem, ensemble, dynamics, inflation, inflation_std
         As in `solve`: the flow that the other program integrated, and its start.
     t : float or (n,) array
         The increasing times of the result.
@@ -72,7 +74,12 @@ def score(
         else stacked(multipliers, "multipliers", shape, (given.axes[0], Axis()))
     )
     task = Task.checked(
-        problem, ensemble, times[-1], flow_options(inflation, inflation_std), reference_seconds, "reference_seconds"
+        problem,
+        ensemble,
+        times[-1],
+        flow_options(dynamics, inflation, inflation_std),
+        reference_seconds,
+        "reference_seconds",
     )
     truth, facts = make_reference(task, reference, reference_tolerance(reference_rtol), times)
     result = _Foreign(states, forces)

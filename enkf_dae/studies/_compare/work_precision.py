@@ -1,6 +1,6 @@
 """Work-precision comparisons of the integrators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields
 from typing import Any
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, Stats
 from ..._basics import checks
-from .._core import Method, flow_options, has_inequalities, require_problem
+from .._core import Dynamics, Method, flow_facts, flow_options, has_inequalities, require_problem
 from .._shared.table import Report, Table
 from .measure import TOLERANCES, Measurement, Row, measure
 from .orders import order_row
@@ -29,7 +29,8 @@ def work_precision(
     methods: Sequence[str | Method | type] | Mapping[str, str | Method | type] | None = None,
     rtols: ArrayLike | None = None,
     step_factors: ArrayLike | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     t_eval: ArrayLike | None = None,
     reference: Any = None,
@@ -43,7 +44,7 @@ def work_precision(
 
     Parameters
     ----------
-    problem, ensemble, t_final, inflation, inflation_std
+    problem, ensemble, t_final, dynamics, inflation, inflation_std
         As in `solve`.
     methods : list or dict, optional
         Anything that `solve` takes as its method, or a dict of them by label. The default is "ida", "dop853",
@@ -112,7 +113,7 @@ def work_precision(
     require_problem(problem)
     trials, repeats = plan(methods, rtols, step_factors, has_inequalities(problem)), checks.integer(repeats, "repeats")
     checks.executor(executor)
-    options = flow_options(inflation, inflation_std)
+    options = flow_options(dynamics, inflation, inflation_std)
     task = Task.checked(problem, ensemble, t_final, options, max_seconds, "max_seconds")
     patient = Task.checked(problem, ensemble, t_final, options, reference_seconds, "reference_seconds")
     tight = reference_tolerance(reference_rtol, min(trial.rtol or float(is_papers(trial.method)) for trial in trials))
@@ -123,7 +124,7 @@ def work_precision(
         "members": truth.ensemble.shape[1],
         "unknowns": truth.ensemble.shape[2],
         "t_final": task.t_final,
-        "inflation": options["inflation"],
+        **flow_facts(options),
         **facts,
         "timing": "one run at a time" if executor is None else "on an executor, where runs may slow each other",
     }

@@ -9,7 +9,7 @@ from ... import Problem, Solution
 from ..._basics import INDEPENDENT, ROUNDING, Array
 from ..._basics.algebra import unit_rows
 from ..._basics.polyhedra.normals import Normals
-from .._core import Contacts, InequalityMultipliers, inequality_multipliers_of, inequality_slopes, make_flow
+from .._core import Contacts, FlowSetup, InequalityMultipliers, inequality_multipliers_of, inequality_slopes, make_flow
 from .._shared.table import Table
 from .states import States
 
@@ -23,15 +23,14 @@ class Boundary:
     def __init__(self, problem: Problem, state: Any, states: States, units: Array) -> None:
         self._problem, self._units = problem, units
         self._run = state if isinstance(state, Solution) else None
-        start, inflation = (states.initial, 0.0) if self._run else (states.ensembles[0], states.inflation)
-        self._flow = flow = make_flow(
-            problem, start, inflation=inflation, inflation_std=states.inflation_std if inflation else None
-        )
+        start = states.initial if self._run else states.ensembles[0]
+        self._flow = flow = make_flow(problem, start, **({} if self._run else states.options))
         deviations, residuals = flow.first.covariance.deviations, flow.first.fit.residuals
         slopes = np.linalg.lstsq(deviations, residuals - residuals.mean(axis=0))[0]
         self._bends, vectors = np.linalg.eigh(slopes @ slopes.T)
         self._axes = vectors.T @ flow.span.frame.basis / self._units
-        self._span = None if states.inflation_std is not None else np.linalg.qr(self._axes.T)[0]
+        is_whole = FlowSetup(problem, start, **states.options).span.is_whole
+        self._span = None if is_whole else np.linalg.qr(self._axes.T)[0]
 
     def rows(self, index: int, t: float | None, members: Array, held: Array) -> Iterator[dict[str, Any]]:
         """Describe each member. `held` (J, m, d) are the normals, in `units`, of the equalities with a multiplier."""

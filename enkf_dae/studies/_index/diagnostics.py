@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from ... import Problem, Solution
 from ..._basics import CLEAR, EPS, Array, listed
 from ..._basics.algebra import unit_rows
-from .._core import closure_of, has_inequalities, singular_point_of
+from .._core import Dynamics, closure_of, flow_facts, has_inequalities, singular_point_of
 from .._shared.table import Report, Table
 from .contacts import Boundary, overall, verdict
 from .factor import ACTIVE, BY_ITSELF, NO_GRADIENT, REDUNDANT, Factor, ranks, singular_values
-from .states import examined
+from .states import examined, metric_roots
 
 #: With a smaller margin, rounding leaves the multipliers fewer than six digits.
 _NARROW = 1e6
@@ -43,7 +43,8 @@ def index_diagnostics(
     problem: Problem,
     state: ArrayLike | Solution,
     *,
-    inflation: float | None = None,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] | None = None,
     inflation_std: ArrayLike | None = None,
     initial: ArrayLike | None = None,
 ) -> Report:
@@ -60,7 +61,9 @@ def index_diagnostics(
     state : (J, d) array or Solution
         One ensemble, or a run of any method and status, which is examined at each saved time. If the
         run shares its multipliers, the one matrix examined is the mean of the S_j.
-    inflation : float, optional
+    dynamics : flows.Dynamics, optional
+        Examine its metric in the place of C. A run does not keep its flow, so give it again.
+    inflation : float or callable, optional
         Examine ``C + inflation * C(0)``. The default is the run's own, or zero for an array.
     inflation_std : float or (d,) array, optional
         As in `solve`. The default is the run's own.
@@ -96,16 +99,17 @@ def index_diagnostics(
     the others add only zeros. The margin is the smallest singular value of the factor in units of its
     rounding error. Singular values count towards the rank from a margin of 1,000.
     """
-    times, ensembles, start, size, std, multipliers = states = examined(
-        problem, state, inflation, inflation_std, initial
+    times, ensembles, start, options, multipliers = states = examined(
+        problem, state, dynamics, inflation, inflation_std, initial
     )
-    first = Factor(problem, start, start, size, std)
+    root = metric_roots(problem, states)
+    first = Factor(problem, start, start, root(0.0, start))
     roles, closure = first.roles(), closure_of("shared" if multipliers == "shared" else "member")
     shared = not closure.holds_members
     worst, members, contacts = [], [], []
     boundary = Boundary(problem, state, states, first.units) if has_inequalities(problem) else None
     for index, (t, ensemble) in enumerate(zip(times, ensembles, strict=True)):
-        factor = Factor(problem, ensemble, start, size, std)
+        factor = Factor(problem, ensemble, start, root(t, ensemble))
         each = _measure(factor, np.flatnonzero(roles == ACTIVE), closure.side_by_side)
         worst.append({"t": t, **_worst(factor, each, np.flatnonzero(roles == ACTIVE), first.span_rank, shared)})
         members += [{"t": t, **row} for row in _member_rows(each, shared)]
@@ -118,7 +122,7 @@ def index_diagnostics(
     summary: dict[str, Any] = {
         "constraint_rows": len(roles),
         "active_rows": int((roles == ACTIVE).sum()),
-        "inflation": size,
+        **flow_facts(options),
         "state": worst[-1]["state"],
         "verdict": " ".join([*_describe_states(tables["times"]), *_describe_roles(tables["constraints"])]),
     }

@@ -1,7 +1,5 @@
 """The factor ``N_j Eᵀ`` of each ``S_j`` at any state, feasible or not, and the part that each row plays."""
 
-from typing import Any
-
 import numpy as np
 
 from ... import Problem
@@ -24,14 +22,14 @@ class Factor:
     values : (J, m) array
     normals : (J, m, d) array
     root : (k, d) array
-        ``rootᵀ root = C + ε C(0)``.
+        ``rootᵀ root = M``.
     across : (J, m, k) array
         ``B_j``.
     noise, normal_noise : (m,) array
         The rounding error in a row of `across` and of `normals`.
     """
 
-    def __init__(self, problem: Problem, members: Array, initial: Array, inflation: float, std: Any = None) -> None:
+    def __init__(self, problem: Problem, members: Array, initial: Array, root: Array) -> None:
         size = np.maximum(np.abs(members).max(axis=0), np.abs(initial).max(axis=0))
         units = np.maximum(typical_spread(initial), _LEAST_UNIT * size)
         self.units = units
@@ -39,7 +37,7 @@ class Factor:
             self.stack, self.values, self.normals, steps = constraint_slopes(problem, members, units)
         except BadValue as error:
             raise ValueError(f"S = N C Nᵀ cannot be evaluated: {error}.") from None
-        self.root = _root(members, initial, inflation, std) / units
+        self.root = root / units
         self.across = self.normals @ self.root.T
         self._sizes = size / units + 1
         terms = (np.abs(self.normals) @ self._sizes).max(axis=0)
@@ -123,17 +121,3 @@ def _independent(clear: Array) -> np.ndarray:
         if ranks(best[[*kept, row]]) > len(kept):
             kept.append(int(row))
     return np.array(kept, int)
-
-
-def _root(members: Array, initial: Array, inflation: float, std: Any) -> Array:
-    rows = _deviations(members)
-    if inflation:
-        rows = np.vstack(
-            [rows, np.sqrt(inflation) * (_deviations(initial) if std is None else np.eye(rows.shape[1]) * std)]
-        )
-    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
-
-
-def _deviations(members: Array) -> Array:
-    shifted = members - members[0]
-    return (shifted - shifted.mean(axis=0)) / np.sqrt(len(members))

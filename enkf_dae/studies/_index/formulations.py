@@ -1,6 +1,6 @@
 """The differentiation index of each formulation, and the conditioning of its implicit step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ... import EnsembleDAE, Problem
 from ..._basics import ROUNDING, Array
-from .._core import FlowOptions, checked_start, flow_options, has_inequalities, make_flow, require_problem
+from .._core import Dynamics, FlowOptions, checked_start, flow_options, has_inequalities, make_flow, require_problem
 from .._shared.linearized import (
     FIT_POINTS,
     NotAvailable,
@@ -36,7 +36,8 @@ def differentiation_index(
     ensemble: ArrayLike,
     *,
     formulations: str | Sequence[str] | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     executor: Executor | None = None,
 ) -> Report:
@@ -53,7 +54,7 @@ def differentiation_index(
     formulations : str or list of str, optional
         Any of "index1", "unstabilized", "index2" and "ggl"; all by default. Only "index1" supports inequalities,
         and has a multiplier for each of them; its index is that for the rows that act at the start.
-    inflation, inflation_std : optional
+    dynamics, inflation, inflation_std : optional
     executor : concurrent.futures.Executor, optional
         Tests several formulations at once.
 
@@ -71,7 +72,7 @@ def differentiation_index(
         If a system has more than 1,500 unknowns, which is ``J (r + m)`` for a span of dimension r.
     """
     require_problem(problem)
-    options = flow_options(inflation, inflation_std)
+    options = flow_options(dynamics, inflation, inflation_std)
     names = checked_formulations("index1" if formulations is None and has_inequalities(problem) else formulations)
     singular = _singularity(problem, ensemble, options)
     if singular:
@@ -89,7 +90,8 @@ def step_conditioning(
     *,
     steps: ArrayLike | None = None,
     formulations: str | Sequence[str] | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     executor: Executor | None = None,
 ) -> Report:
@@ -101,7 +103,7 @@ def step_conditioning(
 
     Parameters
     ----------
-    problem, ensemble, formulations, inflation, inflation_std, executor
+    problem, ensemble, formulations, dynamics, inflation, inflation_std, executor
         As in `differentiation_index`, with the same limit on the size.
     steps : (n,) array, optional
         At least three values of Δt. The default is τ, the initial time scale, down to τ/100,000.
@@ -115,7 +117,7 @@ def step_conditioning(
         the three, from the three shortest steps with a value, or None if they follow no power law.
     """
     require_problem(problem)
-    options = flow_options(inflation, inflation_std)
+    options = flow_options(dynamics, inflation, inflation_std)
     if has_inequalities(problem):
         raise NotAvailable("step_conditioning does not support inequalities or bounds, which only one formulation has.")
     names = checked_formulations(formulations)

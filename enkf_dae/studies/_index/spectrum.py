@@ -1,5 +1,6 @@
 """The eigenvalues of the linearised flow, and its stiffness."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, Solution
 from ..._basics import SINGLE_PRECISION, Array, BadValue
-from .._core import Flow, linearize, make_flow
+from .._core import Dynamics, Flow, linearize, make_flow
 from .._shared.linearized import require_dense
 from .._shared.table import Report, Table
 from .states import examined
@@ -20,7 +21,8 @@ def spectrum(
     problem: Problem,
     state: ArrayLike | Solution,
     *,
-    inflation: float | None = None,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] | None = None,
     inflation_std: ArrayLike | None = None,
     initial: ArrayLike | None = None,
 ) -> Report:
@@ -35,7 +37,7 @@ def spectrum(
     problem : Problem
     state : (J, d) array or Solution
         Feasible members, taken as the start of a run; or a run, which is examined at each saved time.
-    inflation, inflation_std : optional
+    dynamics, inflation, inflation_std : optional
         The default is the run's own, or zero for an array.
     initial : (J, d) array, optional
         The ensemble at t = 0, which a run needs if it did not save that.
@@ -62,15 +64,13 @@ def spectrum(
     ValueError
         If the system has more than 1,500 unknowns.
     """
-    times, ensembles, start, size, std, closure = examined(problem, state, inflation, inflation_std, initial)
+    times, ensembles, start, options, closure = examined(problem, state, dynamics, inflation, inflation_std, initial)
     if times[0] is None and initial is not None:
         raise ValueError("An array is taken as the start of a run, so it has no initial. Pass the run itself.")
     if times[0] and initial is None:
         raise ValueError("The flow depends on its start, and the run did not save t = 0. Pass its ensemble as initial.")
     frozen = state.multipliers[0] if isinstance(state, Solution) and closure == "frozen" else None
-    flow = make_flow(
-        problem, start, inflation=size, inflation_std=std, multipliers=closure if frozen is None else frozen
-    )
+    flow = make_flow(problem, start, **options, multipliers=closure if frozen is None else frozen)
     require_dense(flow.first.x.size, "The spectrum")
     rows, eigenvalues = [], []
     for t, members in zip((t or 0.0 for t in times), ensembles, strict=True):

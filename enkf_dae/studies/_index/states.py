@@ -1,13 +1,20 @@
 """The states that a study examines: one ensemble, or those that a run saved."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ... import Problem, Solution
 from ..._basics import Array, checks
 from .._core import (
+    Ensemble,
+    FlowOptions,
     FlowSetup,
     axis_of_unknowns,
     checked_members,
+    flow_name,
+    flow_options,
     has_inequalities,
     has_inequality_multipliers,
     require_problem,
@@ -20,12 +27,11 @@ class States(NamedTuple):
     times: list[float | None]
     ensembles: list[Array]
     initial: Array
-    inflation: float
-    inflation_std: Any
+    options: FlowOptions
     multipliers: str
 
 
-def examined(problem: Problem, state: Any, inflation: Any, inflation_std: Any, initial: Any) -> States:
+def examined(problem: Problem, state: Any, dynamics: Any, inflation: Any, inflation_std: Any, initial: Any) -> States:
     require_problem(problem)
     times: list[float | None]
     if isinstance(state, Solution):
@@ -35,10 +41,11 @@ def examined(problem: Problem, state: Any, inflation: Any, inflation_std: Any, i
             raise ValueError("Only one of problem and the run has inequalities. Pass the Problem that was solved.")
     else:
         times, options, ensembles = [None], {}, [checked_members(problem, state, "state")]
-    size = checks.number(
-        options.get("inflation", 0.0) if inflation is None else inflation, "inflation", allow_zero=True
-    )
-    if initial is None and size and (times[0] or options.get("perturbed")):
+    size = options.get("inflation", 0.0) if inflation is None else inflation
+    flow = flow_options(dynamics, size, options.get("inflation_std") if size else None)
+    if options.get("dynamics") and dynamics is None and inflation is None:
+        raise ValueError(f"The run followed the flow {options['dynamics']}. Pass its dynamics and inflation again.")
+    if initial is None and (size or flow_name(flow)) and (times[0] or options.get("perturbed")):
         raise ValueError(
             "Inflation needs C(0), and the run is perturbed or did not save t = 0. Pass its ensemble as initial."
         )
@@ -47,15 +54,33 @@ def examined(problem: Problem, state: Any, inflation: Any, inflation_std: Any, i
         if initial is None
         else checks.members(initial, "initial", ensembles[0].shape[1], axis_of_unknowns(problem))
     )
-    std = options.get("inflation_std") if size else None
     if inflation_std is not None:
-        # The flow's own set-up checks it, and matches its labels.
-        std = FlowSetup(problem, start, inflation=size, inflation_std=inflation_std).inflation.std
-    return States(
-        times,
-        ensembles,
-        start,
-        size,
-        std,
-        options.get("multipliers", "member"),
-    )
+        flow["inflation_std"] = inflation_std
+        if not flow_name(flow):
+            # The flow's own set-up checks it, and matches its labels.
+            flow["inflation_std"] = FlowSetup(problem, start, **flow).inflation.std
+    return States(times, ensembles, start, flow, options.get("multipliers", "member"))
+
+
+def metric_roots(problem: Problem, states: States) -> Callable[[float | None, Array], Array]:
+    """Return a function of t and the members that gives R (k, d) with ``RᵀR = M``."""
+    size, std = states.options["inflation"], states.options["inflation_std"]
+    setup = FlowSetup(problem, states.initial, **states.options) if flow_name(states.options) else None
+
+    def root(t: float | None, members: Array) -> Array:
+        rows = _deviations(members)
+        if setup is not None:
+            state = Ensemble(setup.model, setup.start, setup.span.frame, t or 0.0, {"members": lambda: members}).state
+            metric = setup.terms.metric(state)
+            rows = rows if metric is None else setup.terms.root(metric)
+        elif size:
+            shape = _deviations(states.initial) if std is None else np.eye(rows.shape[1]) * std
+            rows = np.vstack([rows, np.sqrt(size) * shape])
+        return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+    return root
+
+
+def _deviations(members: Array) -> Array:
+    shifted = members - members[0]
+    return (shifted - shifted.mean(axis=0)) / np.sqrt(len(members))

@@ -1,14 +1,14 @@
 """The paper's kinetic equation, solved along its characteristics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
 from numpy.typing import ArrayLike
 
 from ... import Problem, StepInfo, solve
 from ..._basics import Array
-from .._core import Method, Rule, require_equalities
+from .._core import Dynamics, Method, Rule, require_equalities
 from .._shared.table import Report, Table
 
 #: A spread that has grown by this factor may be about to become infinite.
@@ -23,7 +23,8 @@ def kinetic_equation(
     t_final: float,
     *,
     multipliers: ArrayLike | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     method: str | Method | type | None = None,
     rtol: float | None = None,
@@ -44,7 +45,7 @@ def kinetic_equation(
     t_final : float
     multipliers : (J, m) array, optional
         The multiplier that each member carries. The default is that of the constrained flow at t = 0.
-    inflation, inflation_std, method, rtol, stop, executor : optional
+    dynamics, inflation, inflation_std, method, rtol, stop, executor : optional
         As in `solve`. Method "imex" does not apply. Members that escape without blowing up can force very
         short steps, so a `Budget` is useful.
 
@@ -68,6 +69,7 @@ def kinetic_equation(
         ensemble,
         t_final,
         multipliers="frozen" if multipliers is None else multipliers,
+        dynamics=dynamics,
         inflation=inflation,
         inflation_std=inflation_std,
         method=method,

@@ -1,6 +1,6 @@
 """The large-ensemble limit, and how fast smaller ensembles approach it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ... import Problem, Solution, solve
 from ..._basics import Array, checks
-from .._core import Method, checked_start, flow_options
+from .._core import Dynamics, Method, checked_start, flow_options
 from .._shared.sweep import levels, sweep
 from .._shared.table import MomentReport, Table
 
@@ -26,7 +26,8 @@ def large_ensemble_limit(
     repeats: int = 16,
     seed: int | np.random.Generator = 0,
     multipliers: str = "member",
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     method: str | Method | type | None = None,
     rtol: float | None = None,
@@ -51,7 +52,7 @@ def large_ensemble_limit(
         The number of independent ensembles of each size.
     seed : int or numpy.random.Generator, optional
     multipliers : {"member", "shared"}, optional
-    inflation, inflation_std, method, rtol, t_eval : optional
+    dynamics, inflation, inflation_std, method, rtol, t_eval : optional
         As in `solve`. `t_eval` applies to the large ensemble.
     executor : concurrent.futures.Executor, optional
         Runs several of the smaller ensembles at once.
@@ -76,7 +77,7 @@ def large_ensemble_limit(
     checks.executor(executor)
     closure = checks.choice(multipliers, "multipliers", ("member", "shared"))
     options: dict[str, Any] = {"multipliers": closure, "method": method, "rtol": rtol}
-    options |= flow_options(inflation, inflation_std)
+    options |= flow_options(dynamics, inflation, inflation_std)
     # Even under a shared multiplier each member must be feasible, or the draws' mean of A would not be zero.
     members = checked_start(problem, ensemble, feasible=True).members
     limit = solve(problem, members, t_final, t_eval=t_eval, **options)

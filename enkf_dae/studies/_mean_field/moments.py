@@ -1,5 +1,6 @@
 """The closed equations for the mean and the covariance under a shared multiplier."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from ... import NonlinearEquality, Problem
 from ..._basics import Array, checks, require_memory
 from ..._basics.algebra import upper_factor
 from ..._basics.run_checks import SCIPY_RTOL, checked_rtol, output_times
-from .._core import Clock, Flow, make_flow, require_equalities
+from .._core import Clock, Dynamics, Flow, flow_options, make_flow, require_equalities, require_papers_flow
 from .._shared.table import MomentReport, Table
 
 #: Enough for a smooth curve in log time.
@@ -26,7 +27,8 @@ def moment_equations(
     *,
     t_eval: ArrayLike | None = None,
     rtol: float = 1e-8,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
 ) -> MomentReport:
     """Integrate the closed moment equations of the shared-multiplier closure.
@@ -52,7 +54,7 @@ def moment_equations(
     t_eval : (n,) array, optional
         Increasing output times, to which `t_final` is added. By default 41, evenly spaced in log time.
     rtol : float, optional
-    inflation, inflation_std : optional
+    dynamics, inflation, inflation_std : optional
         Any but the defaults are refused, since the formula for C holds only without inflation.
 
     Returns
@@ -70,6 +72,7 @@ def moment_equations(
         If the integration cannot reach `t_final`.
     """
     _require_closure(problem)
+    require_papers_flow(flow_options(dynamics, inflation, None), "moment_equations", "its formula for C is the paper's")
     if checks.number(inflation, "inflation", allow_zero=True) or inflation_std is not None:
         raise ValueError("moment_equations does not support inflation. Use solve(..., multipliers='shared').")
     t_final, rtol = checks.number(t_final, "t_final"), checked_rtol(rtol)

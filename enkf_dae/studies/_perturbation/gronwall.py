@@ -12,7 +12,7 @@ from ... import IntegrationError, Problem, Solution, solve
 from ..._basics import MEMBER_ROUNDING, Array, checks
 from ..._basics.intake import Axis, Rule, take
 from ..._basics.run_checks import GRID_ROUNDING, SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import Flow, Integrator, flow_options, linearize, make_flow, require_response, with_options
+from .._core import Dynamics, Flow, Integrator, flow_options, linearize, make_flow, require_response, with_options
 from .._shared.given_values import with_given_values
 from .._shared.linearized import exponent, require_dense
 from .._shared.table import Report, Table
@@ -63,7 +63,8 @@ def gronwall_bound(
     method: str | Integrator = "ida",
     rtol: float = 1e-8,
     t_eval: ArrayLike | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     reference: Any = None,
 ) -> Report:
@@ -78,7 +79,7 @@ def gronwall_bound(
 
     Parameters
     ----------
-    problem, ensemble, t_final, delta1, delta2, start, formulation, method, rtol, inflation, inflation_std
+    problem, ensemble, t_final, delta1, delta2, start, formulation, method, rtol, dynamics, inflation, inflation_std
         As in `solve_perturbed`. At least one of `delta1`, `delta2` and `start` is needed.
     t_eval : (n,) array, optional
         The times of the tables, besides 0 and `t_final`. The default is 100 even ones, and 40 in
@@ -133,7 +134,7 @@ def gronwall_bound(
         problem,
         ensemble,
         dae_method(method, formulation),
-        flow_options(inflation, inflation_std),
+        flow_options(dynamics, inflation, inflation_std),
         delta1,
         delta2,
         start,

@@ -1,6 +1,6 @@
 """Measure the perturbation index from how errors grow with a perturbation's amplitude and frequency."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,7 +10,16 @@ from numpy.typing import ArrayLike
 from ... import Problem, Solution, solve
 from ..._basics import Array, checks
 from ..._basics.run_checks import SMALLEST_RTOL, TOLERANCE_STEP
-from .._core import FlowOptions, Integrator, flow_options, make_flow, require_equalities, require_response, with_options
+from .._core import (
+    Dynamics,
+    FlowOptions,
+    Integrator,
+    flow_options,
+    make_flow,
+    require_equalities,
+    require_response,
+    with_options,
+)
 from .._shared.given_values import with_given_values
 from .._shared.linearized import FIT_POINTS, checked_formulations, checked_grid, exponent
 from .._shared.sweep import sweep
@@ -44,7 +53,8 @@ def perturbation_index(
     frequencies: ArrayLike | None = None,
     method: str | Integrator = "ida",
     rtol: float = 1e-8,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     reference: Any = None,
     executor: Executor | None = None,
@@ -69,7 +79,7 @@ def perturbation_index(
     frequencies : (n,) array, optional
         At least three values of ω, with between one and 2,000 periods up to `t_final`. The default has
         4, 8, 16 and 32 periods. The exponent comes from the highest three.
-    method, rtol, inflation, inflation_std : optional
+    method, rtol, dynamics, inflation, inflation_std : optional
         As in `solve_perturbed`.
     executor : concurrent.futures.Executor, optional
         Takes several runs at once.
@@ -105,7 +115,9 @@ def perturbation_index(
     """
     options: dict[str, Any] = {"method": method, "rtol": rtol, "reference": reference, "executor": executor}
     grids: dict[str, Any] = {"formulations": formulations, "amplitudes": amplitudes, "frequencies": frequencies}
-    return run_sweep(problem, ensemble, t_final, options=flow_options(inflation, inflation_std), **grids, **options)[0]
+    return run_sweep(
+        problem, ensemble, t_final, options=flow_options(dynamics, inflation, inflation_std), **grids, **options
+    )[0]
 
 
 def run_sweep(

@@ -9,7 +9,7 @@ from ... import Problem, Solution
 from ..._basics import Array
 from ..._basics.algebra import smallest_eigenvalues
 from ..._basics.run_checks import POSITION_FORMS
-from .._core import Flow, FlowOptions, Integrator, with_options
+from .._core import Flow, FlowOptions, Integrator, fastest_rate, with_options
 from .._shared.linearized import bending
 from .solve import Perturbed, points
 
@@ -62,11 +62,15 @@ class Scales:
     def of(cls, flow: Flow, solution: Solution) -> "Scales":
         across = np.zeros(flow.rows.every.count)
         first, last = points(flow, solution, [0, -1])
-        rate = last.fit.rate()
+        rate = fastest_rate(last)
         if flow.rows.count:
             across[flow.rows.index] = np.minimum(_least_spread(first.schur), _least_spread(last.schur))
             rate += np.abs(np.linalg.eigvals(bending(last))).max()
-        deviations = last.covariance.deviations + np.sqrt(flow.inflation.size) * first.covariance.deviations
+        deviations = (
+            last.covariance.deviations
+            + np.sqrt(last.covariance.inflation.size if flow.is_papers else last.covariance.outlasts_spread)
+            * first.covariance.deviations
+        )
         return cls(across, np.roll(deviations, -1, axis=0) @ flow.span.frame.basis, float(rate))
 
     def shape(self, formulation: str, delta: str, slowest: float) -> Array:

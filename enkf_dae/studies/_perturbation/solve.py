@@ -13,6 +13,7 @@ from ..._basics.algebra import along, combine, gram, solve_each
 from ..._basics.intake import Axis
 from ..._basics.run_checks import POSITION_FORMS, TOLERANCE_STEP
 from .._core import (
+    Dynamics,
     Flow,
     FlowOptions,
     Integrator,
@@ -48,7 +49,8 @@ def solve_perturbed(
     method: str | Integrator = "ida",
     rtol: float = 1e-8,
     t_eval: ArrayLike | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     on_failure: str = "raise",
 ) -> Solution:
@@ -74,7 +76,7 @@ def solve_perturbed(
         paper's "index2" and for "ggl". The default is the method's, which for a name is "index1".
     method : {"ida", "assimulo-ida", "radau5", "odassl", "glimda"} or method object, optional
         An object must have ``project=False``, since projection would undo the perturbation.
-    rtol, t_eval, inflation, inflation_std, on_failure : optional
+    rtol, t_eval, dynamics, inflation, inflation_std, on_failure : optional
         As in `solve`.
 
     Returns
@@ -94,7 +96,7 @@ def solve_perturbed(
         problem,
         ensemble,
         dae_method(method, formulation),
-        flow_options(inflation, inflation_std),
+        flow_options(dynamics, inflation, inflation_std),
         delta1,
         delta2,
         start,
@@ -184,7 +186,7 @@ class Perturbed:
 
 def points(flow: Flow, solution: Solution, which: Any = slice(None)) -> Iterator[Point]:
     """Evaluate the flow at saved ensembles, one at a time."""
-    return map(flow.at, flow.span.coordinates(solution.ensemble[which]))
+    return map(flow.at, solution.t[which].tolist(), flow.span.coordinates(solution.ensemble[which]))
 
 
 def active_multipliers(point: Point, reported: Array) -> Array:

@@ -16,7 +16,18 @@ from scipy import sparse
 from ... import LinearEquality, NonlinearEquality, Problem
 from ..._basics import Array, checks
 from ..._basics.run_checks import output_times
-from .._core import Clock, Flow, flow_options, make_flow, observed_of, progress_bar, require_equalities, weights_of
+from .._core import (
+    Clock,
+    Dynamics,
+    Flow,
+    flow_options,
+    make_flow,
+    observed_of,
+    progress_bar,
+    require_equalities,
+    require_papers_flow,
+    weights_of,
+)
 from .._shared.times import path_times
 from .equations import Equations, Gaussian, Row, Statement
 from .extrapolation import columns_for, integrate
@@ -80,7 +91,8 @@ def reference(
     digits: int = 30,
     *,
     t_eval: ArrayLike | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
     progress: bool | None = None,
 ) -> Reference:
@@ -94,7 +106,7 @@ def reference(
     ----------
     problem : Problem
         With a linear model, any prior, and linear and quadratic equalities.
-    ensemble, t_final, inflation, inflation_std
+    ensemble, t_final, dynamics, inflation, inflation_std
         As in `solve`.
     digits : int, optional
     t_eval : (n,) array, optional
@@ -113,7 +125,9 @@ def reference(
         raise ValueError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
     shows = sys.stderr.isatty() if progress is None else checks.flag(progress, "progress")
     _require_algebraic(problem)
-    flow = make_flow(problem, ensemble, **flow_options(inflation, inflation_std))
+    options = flow_options(dynamics, inflation, inflation_std)
+    require_papers_flow(options, "reference", "their functions work in double precision")
+    flow = make_flow(problem, ensemble, **options)
     times = path_times(flow.tau, t_final) if t_eval is None else np.union1d(output_times(t_eval, t_final), t_final)
     runs = _Runs.of(flow)
     members, multipliers, error = runs.checked(times, digits, shows)
@@ -122,8 +136,8 @@ def reference(
 
 def doubles_at(found: Reference, flow: Flow, times: Array) -> tuple[Array, Array, float]:
     """Return its members and multipliers at any times, and their error. It must be a reference of this flow."""
-    if not _is_same(found._runs.statement, _Runs.of(flow).statement):
-        raise ValueError("reference was made for another problem, ensemble or inflation.")
+    if not flow.is_autonomous or not _is_same(found._runs.statement, _Runs.of(flow).statement):
+        raise ValueError("reference was made for another problem, ensemble or inflation, or another flow.")
     if np.isin(times, found.t).all():
         rows = np.searchsorted(found.t, times)
         members, multipliers, error = found.path_members[rows], found.path_multipliers[rows], found.error

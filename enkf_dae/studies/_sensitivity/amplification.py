@@ -1,5 +1,6 @@
 """The most by which the flow magnifies a small change of its start."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from ... import Problem
 from ..._basics import SINGLE_PRECISION, Array, checks
 from ..._basics.algebra import unit_rows
 from ..._basics.run_checks import checked_rtol, output_times
-from .._core import Clock, Direction, FlowSetup, Method, flow_options, require_equalities
+from .._core import Clock, Direction, Dynamics, FlowSetup, Method, flow_options, require_equalities
 from .._perturbation.gronwall import lipschitz_constants
 from .._shared.linearized import NotAvailable
 from .._shared.table import ArrayReport, Report, Table
@@ -41,7 +42,8 @@ def amplification(
     t_eval: ArrayLike | None = None,
     rtol: float = 1e-8,
     method: str | Method | type | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
 ) -> Report:
     """Find the largest factor by which the flow magnifies a change of its start, beside the paper's Gronwall bound.
@@ -53,7 +55,7 @@ def amplification(
 
     Parameters
     ----------
-    problem, ensemble, t_final, rtol, method, inflation, inflation_std
+    problem, ensemble, t_final, rtol, method, dynamics, inflation, inflation_std
         As in `sensitivity`. The ensemble may have at most 300 entries.
     t_eval : (n,) array, optional
         The times to look at, besides 0 and `t_final`. The default is 40, even in log time, and ten before those.
@@ -69,7 +71,7 @@ def amplification(
     t_final, rtol, options = (
         checks.number(t_final, "t_final"),
         checked_rtol(rtol),
-        flow_options(inflation, inflation_std),
+        flow_options(dynamics, inflation, inflation_std),
     )
     setup = FlowSetup(problem, ensemble, **options)
     if (members := setup.start.members).size > _LARGEST:
@@ -100,7 +102,7 @@ def amplification(
 
 def _constants(path: Path, t: float) -> tuple[float, float]:
     x = path.coordinates(t)
-    return lipschitz_constants(path.flow, "index1", t, x, path.flow.at(x).multipliers())
+    return lipschitz_constants(path.flow, "index1", t, x, path.flow.at(t, x).multipliers())
 
 
 def _times(path: Path, t_final: float) -> Array:

@@ -1,7 +1,7 @@
 """The derivative of the solution by the data, the start and the level of the constraints."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..._basics.intake import Axis, entries, is_sequence, read
 from ..._basics.run_checks import checked_rtol, output_times
 from .._core import (
     Direction,
+    Dynamics,
     FlowSetup,
     Method,
     constraint_slopes,
@@ -74,7 +75,8 @@ def sensitivity(
     t_eval: ArrayLike | None = None,
     rtol: float = 1e-8,
     method: str | Method | type | None = None,
-    inflation: float = 0.0,
+    dynamics: Dynamics | None = None,
+    inflation: float | Callable[[float], float] = 0.0,
     inflation_std: ArrayLike | None = None,
 ) -> Sensitivity:
     """Differentiate the members and the multipliers along a change of the data, the start and the constraints' level.
@@ -86,7 +88,7 @@ def sensitivity(
     ----------
     problem : Problem
         Without inequalities or bounds.
-    ensemble, t_final, t_eval, rtol, method, inflation, inflation_std
+    ensemble, t_final, t_eval, rtol, method, dynamics, inflation, inflation_std
         As in `solve`.
     data : array, optional
         The change of the data, in their form.
@@ -102,7 +104,7 @@ def sensitivity(
     t_final, rtol, options = (
         checks.number(t_final, "t_final"),
         checked_rtol(rtol),
-        flow_options(inflation, inflation_std),
+        flow_options(dynamics, inflation, inflation_std),
     )
     times = np.array([t_final]) if t_eval is None else np.union1d(output_times(t_eval, t_final), t_final)
     setup = FlowSetup(problem, ensemble, **options)
@@ -142,7 +144,7 @@ def normals_at(setup: FlowSetup, members: Array) -> Array:
 def leaves_span(setup: FlowSetup, moves: Array) -> bool:
     frame = setup.span.frame
     stray = (moves @ setup.span.dual @ frame.basis - moves) / frame.spread
-    return not setup.span.is_whole and bool(np.abs(stray).max() > CLEAR * ROUNDING * np.abs(moves / frame.spread).max())
+    return bool(np.abs(stray).max() > CLEAR * ROUNDING * np.abs(moves / frame.spread).max())
 
 
 def _directions(setup: FlowSetup, rows: int, data: Any, start: Any, level: Any) -> tuple[list[Array], bool]:
@@ -204,6 +206,6 @@ def _reported(path: Path, t: float, dx: Array, forces: Array) -> Array:
     rows, x = path.flow.rows, path.coordinates(t)
     found = rows.report(forces, x)
     if rows.count and not rows.is_whole and dx.any():
-        own, step = path.flow.at(x).multipliers(), _STEP * dx / np.abs(dx).max()
+        own, step = path.flow.at(t, x).multipliers(), _STEP * dx / np.abs(dx).max()
         found = found + (rows.report(own, x + step) - rows.report(own, x - step)) * (np.abs(dx).max() / (2 * _STEP))
     return found

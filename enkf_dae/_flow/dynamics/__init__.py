@@ -1,0 +1,1 @@
+"""The seam at which a user gives a flow of their own."""
