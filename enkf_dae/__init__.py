@@ -21,9 +21,13 @@ from ._filter.iterate import iterate
 from ._flow.ensemble_dae import EnsembleDAE
 from ._minimize.minimize import minimize
 from ._problem.problem import Problem
+from ._results.loading import load
 from ._results.parts import History, Prediction
-from ._results.solution import IntegrationError, Solution, load
+from ._results.samples import Samples
+from ._results.solution import IntegrationError, Solution
 from ._run.stopping import Budget, Discrepancy, Event, SteadyState, StepInfo
+from ._sample.sample import sample
+from ._sample.smoother import Smoother
 from ._solve.solve import solve
 from ._solve.stepping.imex import IMEX
 from ._version import VERSION
@@ -68,7 +72,9 @@ __all__ = [
     "QuadraticInequality",
     "Radau5",
     "RungeKutta",
+    "Samples",
     "SciPy",
+    "Smoother",
     "Solution",
     "Stats",
     "SteadyState",
@@ -80,6 +86,7 @@ __all__ = [
     "minimize",
     "problems",
     "read_table",
+    "sample",
     "solve",
     "studies",
 ]

@@ -25,6 +25,7 @@ LAYERS = [
     {"_results"},
     {"_run"},
     {"_solve", "_filter", "_minimize"},
+    {"_sample"},
     {"problems", "flows"},
     {"studies"},
     {"_cli", "_files", "plots", "__init__", "__main__"},

@@ -7,6 +7,7 @@ from typing import NamedTuple
 class Code(StrEnum):
     """The kinds of caveat. Saved files hold these names."""
 
+    APPROXIMATE = auto()
     BUDGET_TOO_SMALL = auto()
     CALLBACK_VALUE = auto()
     COARSE_INTERPOLANT = auto()
@@ -15,6 +16,7 @@ class Code(StrEnum):
     FAILED_RUNS = auto()
     FAILURE_FLAG = auto()
     FLATTENED = auto()
+    IMPROPER = auto()
     LOOSE_FIT = auto()
     LOST_SPREAD = auto()
     MERGED = auto()
@@ -27,6 +29,7 @@ class Code(StrEnum):
     OUTLIERS = auto()
     POOR_FIT = auto()
     PROJECTED_FLOW = auto()
+    SEPARATE_MODES = auto()
     SINGULAR_POINT = auto()
     TOLERANCE_NOT_MET = auto()
     UNDETERMINED = auto()

@@ -181,8 +181,17 @@ class CallableRows:
             values = calls.as_rows(self._taken(fun(rows.copy()), Axis(rule=Rule.NUMBER)), self.name, len(rows), count)
         else:
             given = (calls.call_on(fun, self.name, i % members, row) for i, row in enumerate(rows))
-            values = np.array([calls.as_vector(self._taken(value), self.name, count) for value in given])
+            values = np.array([self._vector(value, count) for value in given])
         return values.reshape(*u.shape[:-1], -1)
+
+    def _vector(self, value: Any, count: int | None) -> Any:
+        """A bare float needs no intake, which would take far longer than most functions do."""
+        if count is not None and self._unit is None:
+            if type(value) in (float, np.float64) and count == 1:
+                return (value,)
+            if type(value) is np.ndarray and value.shape == (count,) and value.dtype == np.float64:
+                return value.copy()
+        return calls.as_vector(self._taken(value), self.name, count)
 
     def _taken(self, value: Any, *members: Axis) -> Array:
         given = read(value, f"The value of {self.name}")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._basics import SINGLE_PRECISION, Array, Stats, checks
 from .._basics.intake import read
+from .._basics.intake.axes import Axis
 from .._basics.run_checks import ON_FAILED_RUN
 from .._flow.setup import FlowSetup
 from .._problem.model.forward import ExternalModel
@@ -25,6 +26,8 @@ from .._run.launch import deliver, running
 from .._run.stopping import Discrepancy, Rule, Rules
 from .._setup.start import checked_start
 from .._space.span import Span
+from .localization import taper_entries, taper_for, taper_from
+from .localized_run import LocalizedRun, localized_origin
 from .run import FilterRun, filter_plan
 from .update import ADAPTIVE, checked_dt
 
@@ -56,6 +59,8 @@ class Filter:
         As in `iterate`. Without it there are at most 100.
     dt : float or "adaptive", optional
         As in `iterate`. The default is 1 if `steps` is given, and else "adaptive".
+    localization : (d, K) array or sparse matrix, optional
+        As in `iterate`.
     keep_every : int, optional
     failed : {"resample", "stop"}, optional
         As in `iterate`. A member has failed if its row has a NaN, is masked, is too short, or is None.
@@ -69,6 +74,7 @@ class Filter:
 
     #: The run, while it is at hand. It is made again from what has been told after a failure, a copy or `load`.
     _run: FilterRun | None = None
+    _taper: Any = None
 
     def __init__(
         self,
@@ -77,6 +83,7 @@ class Filter:
         steps: int | None = None,
         dt: float | str | None = None,
         *,
+        localization: ArrayLike | None = None,
         keep_every: int = 1,
         failed: str = "resample",
         stop: Rule | Sequence[Rule] | None = None,
@@ -87,7 +94,7 @@ class Filter:
             raise ValueError("A Filter stops only by Discrepancy. For any other rule, end your own loop.")
         if dt is None:
             dt = ADAPTIVE if steps is None else 1.0
-        self._problem = problem
+        self._problem, self._taper = problem, taper_for(problem, ensemble, localization)
         start = checked_start(problem, ensemble, feasible=False)
         self._start, self._members = start.given, start.axes[0]
         self._options: dict[str, Any] = {
@@ -131,13 +138,12 @@ class Filter:
             jobs can be run again.
         """
         self._require_running()
-        told = self._read(outputs)
+        told = told_outputs(self._problem, outputs, len(self._asked), self._options["failed"], self._members)
         with running(self._problem, self._start):
             run, solution = self._advanced(told)
         if solution.status == "running":
-            assert run.asked is not None
             solution = replace(solution, message="The filter waits to be told more outputs.")
-            self._asked = run.record.members(run.asked.x)
+            self._asked = run.asked_members()
         else:
             deliver(solution, raises=True)
         first, last = told if self._told is None else self._told.first_outputs, run.state.point
@@ -148,6 +154,7 @@ class Filter:
         header, arrays = ({}, {}) if self.solution is None else entries_of(self.solution)
         own = {"start": self._start, "asked": self._asked} | ({} if self._told is None else asdict(self._told))
         header["filter"] = {"options": self._options, "problem": self._digests}
+        own |= {} if self._taper is None else {"localization": taper_entries(self._taper)}
         archive.write(path, header, arrays | {f"filter_{name}": value for name, value in own.items()})
 
     @classmethod
@@ -158,6 +165,8 @@ class Filter:
             raise ValueError(f"{path} is a solution, not a saved Filter. Read it with enkf_dae.load.")
         options = dict(header["filter"]["options"])
         stop = [Discrepancy(level) for level in options.pop("levels")]
+        if "filter_localization" in arrays:
+            options["localization"] = taper_from(arrays["filter_localization"])
         loaded = cls(problem, arrays["filter_start"], stop=stop, **options)
         if part := Identity(loaded._setup()).differing_array(header["filter"]["problem"]):
             raise ValueError(f"{path} was saved for a different problem: the {part} is not the same.")
@@ -170,22 +179,6 @@ class Filter:
     def _require_running(self) -> None:
         if self.done:
             raise ValueError("The filter is done, and asks for nothing more. Its result is its solution.")
-
-    def _read(self, outputs: Any) -> Array:
-        count, sets = len(self._asked), observed_of(self._problem).sets
-        try:
-            return reader_of(self._problem).batch(outputs, count, self._options["failed"] == "resample", self._members)[
-                0
-            ]
-        except ValueError as error:
-            shapes = " and ".join(str((count, *one.shape)) for one in sets)
-            cause = str(error)
-            with suppress(TypeError, ValueError):
-                cause = f"Its shape is {read(outputs, 'outputs').shape}." if "must return" in cause else cause
-            raise ValueError(
-                f"outputs must have shape {shapes}, with a row for each member that was asked for, and a row of NaN "
-                f"for one that failed. {cause}"
-            ) from None
 
     def _setup(self) -> FlowSetup:
         model = ExternalModel(self._problem, None, self._options["failed"] == "resample")
@@ -210,10 +203,19 @@ class Filter:
         """Return the run as it was before these outputs; or its start, if they are the first."""
         setup, options, earlier, saved = self._setup(), self._options, self._told, self.solution
         stop, stride = [Discrepancy(level) for level in options["levels"]], options["keep_every"]
-        plan = filter_plan(self._problem, self._start, options["steps"], options["dt"], stride, stop)
+        plan = filter_plan(self._problem, self._start, options["steps"], options["dt"], stride, stop, self._taper)
         controls = Controls.checked(setup, **plan | {"keep_every": stride}, started=started)
         flow = setup.flow(told if earlier is None else earlier.first_outputs)
         origin = Origin(0.0, flow.first, flow.initial.sources)
+        if self._taper is not None:
+            origin = localized_origin(flow, saved and replace(saved, stats=Stats()), earlier and earlier.outputs)
+            vars(flow.stats).update({} if saved is None else vars(saved.stats))
+            localized = LocalizedRun(flow, controls, origin, self._taper)
+            if saved is not None:
+                localized.ask()
+                assert localized.asked is not None
+                localized.asked = localized.asked._replace(x=self._asked)
+            return localized
         if earlier is None or saved is None:
             return FilterRun(flow, controls, origin)
         if saved.t[-1] > 0:
@@ -225,6 +227,21 @@ class Filter:
         assert run.asked is not None
         run.asked = run.asked._replace(x=_aligned(flow.span, run.asked.x, self._asked))
         return run
+
+
+def told_outputs(problem: Problem, outputs: Any, count: int, failed: str, members: Axis) -> Array:
+    """Return what a user tells as (J, K), with NaN for the runs that failed."""
+    try:
+        return reader_of(problem).batch(outputs, count, failed == "resample", members)[0]
+    except ValueError as error:
+        shapes = " and ".join(str((count, *one.shape)) for one in observed_of(problem).sets)
+        cause = str(error)
+        with suppress(TypeError, ValueError):
+            cause = f"Its shape is {read(outputs, 'outputs').shape}." if "must return" in cause else cause
+        raise ValueError(
+            f"outputs must have shape {shapes}, with a row for each member that was asked for, and a row of NaN "
+            f"for one that failed. {cause}"
+        ) from None
 
 
 def _aligned(span: Span, x: Array, members: Array) -> Array:

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,8 +15,10 @@ from .._problem.problem import Problem
 from .._results.solution import Solution
 from .._run.controls import Controls
 from .._run.ensemble.run import origin_of
-from .._run.launch import deliver, launch, raises_on_failure, running
+from .._run.launch import deliver, launch, raises_on_failure, resuming, running
 from .._run.stopping import Rule, StepInfo
+from .localization import taper_for
+from .localized_run import LocalizedRun, localized_origin
 from .run import FilterRun, filter_plan
 
 
@@ -25,6 +28,7 @@ def iterate(
     steps: int,
     dt: float | str = 1.0,
     *,
+    localization: ArrayLike | None = None,
     keep_every: int = 1,
     failed: str = "stop",
     stop: Rule | Sequence[Rule] | None = None,
@@ -53,6 +57,10 @@ def iterate(
         inequalities to the projected flow, as those of `IMEX` do. "adaptive" takes long updates that bring the misfit
         down to the noise in few model runs. It stops at ``Discrepancy()`` unless `stop` has a level, and when the
         misfit no longer falls. An update that leads to where the model fails is made again, half as far.
+    localization : (d, K) array or sparse matrix, optional
+        A taper between the unknowns and the data, such as `flows.gaspari_cohn`, which multiplies the gain entry by
+        entry. The members then leave their span, and each update ends with `Problem.project`. That is no longer a
+        descent of Φ, and the multipliers are those of the plain flow at each state.
     keep_every : int, optional
         Keep every such iterate, and the last.
     failed : {"stop", "resample"}, optional
@@ -67,10 +75,15 @@ def iterate(
     Solution
         Its multipliers at t = 0 are those of the continuous flow.
     """
-    started, plan = time.perf_counter(), filter_plan(problem, ensemble, steps, dt, keep_every, stop)
+    started, taper = time.perf_counter(), taper_for(problem, ensemble, localization)
+    plan = filter_plan(problem, ensemble, steps, dt, keep_every, stop, taper)
     raises = raises_on_failure(on_failure)
 
     def begin(saved: Solution | None) -> FilterRun:
+        if taper is not None:
+            flow = setup.flow()
+            with nullcontext() if saved is None else resuming(controls, flow.first.fit, saved):
+                return LocalizedRun(flow, controls, localized_origin(flow, saved), taper)
         flow, origin = origin_of(setup, controls, saved, DEFAULT_RTOL)
         return FilterRun(flow, controls, origin)
 

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._basics import Array, BadValue, Caveat, checks
-from .._flow.flow import Flow
+from .._flow.flow import Flow, Point
 from .._flow.inequalities import Contacts
 from .._problem.problem import checked_members
 from .._results.solution import notes_of
 from .._run.controls import Controls, require_output_memory
 from .._run.ensemble.guard import Guard
 from .._run.ensemble.run import EnsembleRun, Origin
+from .._run.identity import digest_of
 from .._run.record import Snapshot
 from .._run.run import RESAMPLE, Ending
 from .._run.stopping import Discrepancy
@@ -59,16 +60,16 @@ class FilterRun(EnsembleRun):
     def tell(self, told: Array | None = None) -> None:
         """Move on to the members that were asked for. Unless their outputs are `told`, the model is run."""
         assert self.asked is not None
-        flow, before, (t, x, multipliers) = self._flow, self.state, self.asked
+        before, t = self.state, self.asked.t
         try:
-            x, outputs, sources = flow.data.evaluate(x, told)
+            point, multipliers, sources = self._arrived(told)
         except BadValue:
             if self._controls.method_options["dt"] != ADAPTIVE or before.halvings >= _MOST_HALVINGS:
                 raise
             self.state, self.asked = before._replace(halvings=before.halvings + 1), None
             return
-        point, multipliers = flow.at(t, x, outputs), multipliers if sources is None else multipliers[sources]
-        flow.stats.residuals += 1
+        x = point.x
+        self._flow.stats.residuals += 1
         seen = self._snapshot(t, x, point, multipliers, self._guard.inspect(t, x, point))
         crossing = self._crossings.after(seen, lambda: self.record.members(self._projected(t, x)))
         for kept in self._due(t):
@@ -79,6 +80,17 @@ class FilterRun(EnsembleRun):
         self.state, self.asked = FilterState(t, before.taken + 1, point, sources), None
         self._unsettled = x, multipliers, point
         self._advance(seen, crossing)
+
+    def asked_members(self) -> Array:
+        assert self.asked is not None
+        return self.record.members(self.asked.x)
+
+    def _arrived(self, told: Array | None) -> tuple[Point, Array | None, np.ndarray | None]:
+        """Return the flow at the members that were asked for, their multipliers, and `sources`. Raises BadValue."""
+        assert self.asked is not None
+        t, x, multipliers = self.asked
+        x, outputs, sources = self._flow.data.evaluate(x, told)
+        return self._flow.at(t, x, outputs), multipliers if sources is None else multipliers[sources], sources
 
     def _loop(self) -> None:
         while self._ending is None:
@@ -99,13 +111,17 @@ class FilterRun(EnsembleRun):
         return found, caveats
 
 
-def filter_plan(problem: Any, ensemble: Any, steps: Any, dt: Any, keep_every: Any, stop: Any) -> dict[str, Any]:
+def filter_plan(
+    problem: Any, ensemble: Any, steps: Any, dt: Any, keep_every: Any, stop: Any, taper: Any = None
+) -> dict[str, Any]:
     """Return the options of `Controls.checked` that the arguments of `iterate` stand for."""
     count, stride = checks.integer(steps, "steps"), checks.integer(keep_every, "keep_every")
     size = checked_dt(dt)
     shape = checked_members(problem, ensemble, "ensemble").shape
     require_output_memory(count // stride + 1, shape, "Raise keep_every.")
-    plan = {"name": "filter", "method_options": {"max_steps": count, "dt": size}}
+    plan: dict[str, Any] = {"name": "filter", "method_options": {"max_steps": count, "dt": size}}
+    if taper is not None:
+        plan["method_options"]["localization"] = digest_of(taper)
     if not isinstance(size, str):
         end = checks.number(count * size, "steps times dt")
         return plan | {"t_final": end, "t_eval": np.arange(0, count + 1, stride) * size, "stop": stop}

@@ -56,7 +56,7 @@ def checked_dt(dt: Any) -> float | str:
 
 def update(flow: Flow, state: FilterState, dt: float | str) -> Update | None:
     """Return the next members, or None if one has no feasible minimum. The model is not run."""
-    survivors = _survivors(flow, state)
+    survivors = survivors_of(flow, state)
     level, share = flow.problem.data.size, 0.5**state.halvings
     sizes = adaptive_dt(survivors, state.t, level, share) * _SHORTER if isinstance(dt, str) else [dt]
     for size in sizes:
@@ -66,7 +66,7 @@ def update(flow: Flow, state: FilterState, dt: float | str) -> Update | None:
     return None
 
 
-def _survivors(flow: Flow, state: FilterState) -> Point:
+def survivors_of(flow: Flow, state: FilterState) -> Point:
     """Return the ensemble without the members that only stand in for failed ones."""
     point = state.point
     if state.sources is None:

@@ -56,12 +56,14 @@ def _about_errors(problem: Problem, u: Array, found: Judgement) -> Iterator[Cave
         yield Caveat(
             Code.ON_BOUND,
             f"The estimate is on the boundary of {listed(found.held, ' and ')}. The standard errors hold it fixed "
-            "there, so they are zero across it, and may be too small for the other unknowns.",
+            "there, so they are zero across it, and may be too small for the other unknowns. "
+            "For true intervals, use sample.",
         )
     if problem.bounds is not None:
         errors, box = np.linalg.norm(found.factor, axis=0), problem.bounds
         if names := named(problem.names, ~found.flat & (np.minimum(u - box.lower, box.upper - u) < _NEAR * errors)):
             text = (
-                f"A bound lies within two standard errors of {names}, which ignore it. The true interval is lopsided."
+                f"A bound lies within two standard errors of {names}, which ignore it. The true interval is lopsided: "
+                "use sample."
             )
             yield Caveat(Code.ON_BOUND, text)

@@ -18,6 +18,7 @@ from .._run.controls import Controls
 from .._run.launch import deliver, launch, raises_on_failure, running
 from .._run.stopping import Rule, StepInfo
 from .guess import members_for
+from .noise_scale import with_fitted_noise
 from .run import SearchRun
 from .space import search_setup
 
@@ -28,6 +29,7 @@ def minimize(
     tol: float = 1e-8,
     *,
     max_steps: int = 1000,
+    fit_noise: bool = False,
     failed: str = "stop",
     stop: Rule | Sequence[Rule] | None = None,
     callback: Callable[[StepInfo], Any] | None = None,
@@ -55,6 +57,9 @@ def minimize(
         lost in the model's noise.
     max_steps : int, optional
         End with the status ``step_limit`` after this many steps.
+    fit_noise : bool, optional
+        The noise is known only up to a factor. That is estimated from the residuals, as `Solution.noise_scale`, and the
+        search is repeated with it until it stands. With a prior, it is the factor that makes the data most probable.
     failed : {"stop", "resample"}, optional
         With "resample", a member on which the model raises, or returns NaN, None or too few values, is counted in
         ``stats.failed_runs`` and replaced by another nearby. In either case a trial step that gives NaN is shortened,
@@ -70,6 +75,7 @@ def minimize(
     """
     started, tol, max_steps = time.perf_counter(), checked_rtol(tol, "tol"), checks.integer(max_steps, "max_steps")
     raises, ensemble = raises_on_failure(on_failure), members_for(problem, ensemble)
+    fit_noise = checks.flag(fit_noise, "fit_noise")
     with running(problem, ensemble):
         setup = search_setup(problem, ensemble, executor, failed)
         controls = Controls.checked(
@@ -85,4 +91,5 @@ def minimize(
         )
         with controls.lock():
             solution = launch(setup, controls, partial(SearchRun, setup, controls))
+            solution = with_fitted_noise(setup, controls, solution) if fit_noise else solution
     return deliver(solution, raises)

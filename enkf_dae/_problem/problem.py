@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._basics import Array, Caveat, Code, checked_names, checks, unknowns_axis
+from .._basics import Array, Caveat, Code, checked_names, checks, require_memory, unknowns_axis
 from .._basics.intake import Axis, Rule, read
 from .._constraints.arguments import as_box, as_groups
 from .._constraints.declared import unknowns_of
@@ -24,6 +25,7 @@ from .data.noise import Weights, Whitener
 from .data.observed import Observed
 from .model.outputs import OutputReader
 from .model.simulator import names_for
+from .prior import conditioned, prior_draws
 
 
 class Problem:
@@ -174,6 +176,33 @@ class Problem:
             ) from None
         return u[0] if single else u
 
+    def draw(self, members: int, seed: int | np.random.Generator = 0, modes: bool = False) -> Array:
+        """Return a feasible ensemble (J, d) from the prior, or without one from between finite bounds.
+
+        Draws are moved to the equalities in the prior's metric, which conditions them exactly on linear ones, and
+        then as in `project`. So under other constraints they are near the constrained prior, and not samples of it.
+
+        Parameters
+        ----------
+        members : int
+        seed : int or numpy.random.Generator, optional
+        modes : bool, optional
+            Before they are moved, the members have exactly the prior's mean, and its covariance (over J) on the J - 1
+            leading modes. A warning says how much of the variance those leave out, if it is over 1%.
+        """
+        count, rng, prior = checks.integer(members, "members", 2), checks.generator(seed), self._weights.prior
+        is_boxed = self.dimension is not None and self.bounds is not None and np.isfinite(self.bounds).all()
+        if prior is None and (checks.flag(modes, "modes") or not is_boxed):
+            raise ValueError("problem has no prior to draw from. Give it prior_mean, and prior_std or prior_cov.")
+        assert self.dimension is not None
+        require_memory(6.0 * count * self.dimension, f"An ensemble of shape {(count, self.dimension)}", "Use fewer.")
+        if prior is None:
+            assert self.bounds is not None
+            return self.project(rng.uniform(*self.bounds, (count, self.dimension)))
+        draws = prior_draws(*prior, count, rng, checks.flag(modes, "modes"))
+        with np.errstate(all="ignore"):
+            return self.project(conditioned(draws, prior[1], self.constraints), scale=prior[1].std)
+
     def constraint_values(self, members: ArrayLike) -> Array:
         """Return the equalities' A(u): shape (J, m) for members (J, d), or (m,) for one member (d,)."""
         u, single = self._members(members, "members", axis_of_unknowns(self))
@@ -271,6 +300,13 @@ def checked_members(problem: Problem, value: Any, name: str) -> Array:
 
 def data_caveats(problem: Problem) -> list[Caveat]:
     return [Caveat(Code.MISSING_VALUE_FLAG, problem._flag_warning)] if problem._flag_warning else []
+
+
+def with_noise_scale(problem: Problem, scale: float) -> Problem:
+    """Return the problem with `scale` times the noise."""
+    other = copy(problem)
+    other._weights = Weights(problem._weights.observation_noise.scaled(scale), problem._weights.prior)
+    return other
 
 
 def weights_of(problem: Problem) -> Weights:

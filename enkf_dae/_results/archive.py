@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ _OPTIONAL = [
         "posterior_degrees_of_freedom": "",
     },
     {"filter_start": "Jd", "filter_asked": "Jd"},
+    {"filter_localization": "z3"},
     {"filter_first_outputs": "JK", "filter_state": "Jx", "filter_outputs": "JK"},
     {"error": "nd", "multiplier_error": "nm"},
     {"inequality_multipliers": "nJi"},
@@ -77,7 +79,7 @@ def read(path: str | os.PathLike[str], unstarted: bool = False) -> tuple[dict[st
     arrays = _read_archive(path)
     # The first files lack these.
     header = {"converged": False, "warnings": [], "notes": {}, "names": []} | _header(arrays, path)
-    if "filter" in header and arrays.keys() == {"header", "filter_start", "filter_asked"}:
+    if "filter" in header and arrays.keys() - {"filter_localization"} == {"header", "filter_start", "filter_asked"}:
         if unstarted:
             return header, arrays
         raise ValueError(f"{path} is a Filter that has been told nothing yet. Read it with Filter.load.")
@@ -88,7 +90,18 @@ def read(path: str | os.PathLike[str], unstarted: bool = False) -> tuple[dict[st
     return header, arrays
 
 
-def _read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_kind(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """Return the header and all the arrays of a file of another format, or None if it is not of that."""
+    header = _read_archive(path, {"header"})
+    try:
+        if json.loads(header["header"].tobytes())["format"] != kind:
+            return None
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return None
+    return _header(header, path, kind), _read_archive(path, None)
+
+
+def _read_archive(path: str | os.PathLike[str], names: Collection[str] | None = _KNOWN) -> dict[str, Any]:
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(f"{path} is not a solution saved by enkf_dae: it is not an .npz archive.")
@@ -98,7 +111,7 @@ def _read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
                 # NumPy alone skips the checksum of an entry whose damaged shape says that it is shorter.
                 if (broken := archive.zip.testzip()) is not None:
                     raise ValueError(f"the checksum of {broken} is wrong")
-                return {name: archive[name] for name in archive if name in _KNOWN}
+                return {name: archive[name] for name in archive if names is None or name in names}
         except MemoryError:
             raise
         except Exception as error:
@@ -106,10 +119,10 @@ def _read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"{path} is truncated or damaged ({error}). Restore it from a copy.") from None
 
 
-def _header(arrays: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, Any]:
+def _header(arrays: dict[str, Any], path: str | os.PathLike[str], kind: str = FORMAT) -> dict[str, Any]:
     try:
         header = json.loads(arrays["header"].tobytes())
-        version = int(header["format_version"]) if header["format"] == FORMAT else 0
+        version = int(header["format_version"]) if header["format"] == kind else 0
     except (KeyError, TypeError, ValueError, AttributeError):
         version = 0
     if version < 1:
@@ -126,7 +139,7 @@ def _check_entries(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     for name, kind in _HEADER.items():
         if not isinstance(header[name], kind):
             raise TypeError(f"{name} in the header")
-    sizes, present = {"2": 2}, [group for group in _OPTIONAL if group.keys() & arrays.keys()]
+    sizes, present = {"2": 2, "3": 3}, [group for group in _OPTIONAL if group.keys() & arrays.keys()]
     for name, axes in (entry for group in (_AXES, *present) for entry in group.items()):
         array = np.asarray(arrays[name])
         expected = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=False))

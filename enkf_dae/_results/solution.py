@@ -161,6 +161,11 @@ class Solution:
         return covariance
 
     @property
+    def noise_scale(self) -> float | None:
+        """With ``fit_noise=True``, the factor on the stated noise. The errors, χ² and the prediction include it."""
+        return self.options.get("noise_scale")
+
+    @property
     def chi_square(self) -> float | None:
         """With `standard_errors`: the sum of the squared, whitened residuals, those of a prior included."""
         return None if self._posterior is None else self._posterior.chi_square
@@ -270,14 +275,7 @@ class Solution:
         return np.array([kkt_residuals(problem, u, own, self.ensemble[0]) for u, own in pairs])
 
 
-def load(path: str | os.PathLike[str]) -> Solution:
-    """Read a solution that `Solution.save` or a checkpoint wrote. Nothing in the file is executed.
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, not a saved solution, or from a newer release.
-    """
+def read_solution(path: str | os.PathLike[str]) -> Solution:
     return from_entries(*archive.read(path))
 
 
@@ -364,6 +362,10 @@ def notes_of(solution: Solution) -> Notes:
     return solution._notes
 
 
+def posterior_of(solution: Solution) -> Posterior | None:
+    return solution._posterior
+
+
 def path_of(solution: Solution) -> DensePath | None:
     return solution._path
 
@@ -394,11 +396,11 @@ class IntegrationError(RuntimeError):
 
     Attributes
     ----------
-    solution : Solution
+    solution : Solution, or Samples
         Everything computed before the failure. Its `status` names the cause.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Any) -> None:
         super().__init__(solution)
         self.solution = solution
 

@@ -7,7 +7,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._results.solution import Solution, identity_of, load
+from .._results.loading import load
+from .._results.samples import Samples
+from .._results.solution import Solution, identity_of
 from .._setup.fit import Fit
 from .._setup.setup import Setup
 from .identity import Identity, agree
@@ -41,13 +43,14 @@ class Checkpoint:
         """Return the saved run, or None if there is none yet. A different run is refused."""
         if self._afresh or not self.path.exists():
             return None
-        saved = load(self.path)
+        if not isinstance(saved := load(self.path), Solution):
+            self.refuse("it was written by sample")
         identity, earlier = identity_of(saved), _ABSENT | saved.options
         if not identity:
             self.refuse("it was saved by a run without checkpoint=, so its problem cannot be verified")
         ours = Identity(setup, events)
         self._require_same(ours.differing_array(identity, saved))
-        for name, value in options.items():
+        for name, value in ({"localization": None} | options).items():
             if name not in _FREE and value != earlier.get(name):
                 self.refuse(f"it was written with a different {name}: {earlier.get(name)!r}, not {value!r}")
         self._require_same(ours.differing_function(identity, saved))
@@ -62,7 +65,7 @@ class Checkpoint:
     def refuse(self, reason: str) -> NoReturn:
         raise ValueError(f"Cannot resume from checkpoint {self.path}: {reason}. Choose another file to start afresh.")
 
-    def write(self, solution: Solution) -> None:
+    def write(self, solution: Solution | Samples) -> None:
         """Save. Once that has worked, a failure such as a full disk must not cost the run in memory."""
         try:
             solution.save(self.path)
@@ -71,7 +74,7 @@ class Checkpoint:
                 raise
             warnings.warn(f"The checkpoint {self.path} was not updated: {error.strerror or error}", stacklevel=1)
 
-    def write_if_due(self, solution: Callable[[], Solution]) -> None:
+    def write_if_due(self, solution: Callable[[], Solution | Samples]) -> None:
         started = time.monotonic()
         if started >= self._due:
             self.write(solution())

@@ -119,7 +119,8 @@ class Controls:
         """Return which saved outputs are asked for again. Only the final one, the state itself, may go."""
         if self.keep_every is not None:
             return np.append(np.full(len(saved.t) - 1, True), self.keeps(len(saved.history.t) - 1))
-        assert self.checkpoint is not None
+        if self.checkpoint is None:
+            return np.append(np.full(len(saved.t) - 1, True), saved.t[-1] == 0)
         end, times = saved.t[-1], self.t_eval
         if end > self.t_final * (1 + GRID_ROUNDING):
             self.checkpoint.refuse(f"it has already reached t = {end:g}, beyond t_final")

@@ -20,6 +20,7 @@ from .._problem.problem import Problem, has_inequalities
 from .._results.solution import Solution
 from .._setup.fit import Fit
 from .._setup.setup import Setup
+from .._setup.start import Start
 from .._space.frame import Frame
 from .crossing import event_value
 from .record import Snapshot
@@ -39,11 +40,57 @@ _REPEATS = 5
 _SCATTERS = 10.0
 
 
-class Identity:
-    """That of a run's problem, its start and its events."""
+class ProblemIdentity:
+    """That of a problem and a start. `spread` (d,) is the unknowns' scale, and `multipliers` are any that were given."""
+
+    def __init__(self, model: Model, start: Start, spread: Array, multipliers: Array | None = None) -> None:
+        self._model, self._start, self._spread = model, start, spread
+        self.digests = _digests(model, start, multipliers)
+
+    def witness(self, member: Array, output: Array | None) -> dict[str, Any]:
+        """Return the values of the user's functions at one member."""
+        problem, values = self._model.problem, dict[str, Any]()
+        if callable(problem.forward) and output is not None:
+            values["forward"] = _output_sums(self._model, output)
+        if any(isinstance(constraint, Nonlinear) for constraint in _constraints(problem)):
+            # The constraint may be the very thing that ended the run.
+            with suppress(Exception):
+                values["constraint"] = _constraint_sums(problem, self._spread, member)
+        return values | {"member": member.tolist() if values else []}
+
+    def differing_array(self, recorded: dict[str, Any], saved: Solution | None = None) -> str | None:
+        """Name one that is not the same as in the `saved` run."""
+        for name, digest in self.digests.items():
+            if digest != recorded.get(name) and not (name == "ensemble" and saved and self._starts_alike(saved)):
+                return name
+        return None
+
+    def differing_witness(self, recorded: dict[str, Any]) -> str | None:
+        """Name a function that no longer gives the values that it gave. That runs the model."""
+        for witnessed in recorded["witnesses"]:
+            member = np.array(witnessed["member"])
+            constraint, forward = witnessed.get("constraint"), witnessed.get("forward")
+            if constraint and not agree(_constraint_sums(self._model.problem, self._spread, member), constraint):
+                return "constraint"
+            if forward and not (isinstance(self._model, ExternalModel) or _reproduces(self._model, member, forward)):
+                return "forward model"
+        return None
+
+    def _starts_alike(self, saved: Solution) -> bool:
+        """Tell whether the start differs only as the same draw and projection do on another machine."""
+        members = self._start.members
+        if saved.t[0] > 0 or saved.ensemble[0].shape != members.shape:
+            return False
+        allowed = _REDRAWN * self._spread + MEMBER_ROUNDING * np.abs(members).max(axis=0)
+        return bool((np.abs(saved.ensemble[0] - members) <= allowed).all())
+
+
+class Identity(ProblemIdentity):
+    """That of a run's problem, its start, its flow and its events."""
 
     def __init__(self, setup: Setup, events: Sequence[Event] = ()) -> None:
-        self._setup, self._events, self.digests = setup, events, _digests(setup)
+        super().__init__(setup.model, setup.start, setup.span.frame.spread, setup.closure.given)
+        self._setup, self._events = setup, events
 
     def recorded(self, first: Fit, last: Snapshot, members: Array) -> dict[str, Any]:
         """Return it as plain data, for a run that has gone from the `first` state to the `last`."""
@@ -58,22 +105,10 @@ class Identity:
             found["events"] = self._event_values(last.t, members)
         return found
 
-    def differing_array(self, recorded: dict[str, Any], saved: Solution | None = None) -> str | None:
-        """Name one that is not the same as in the `saved` run."""
-        for name, digest in self.digests.items():
-            if digest != recorded.get(name) and not (name == "ensemble" and saved and self._starts_alike(saved)):
-                return name
-        return None
-
     def differing_function(self, recorded: dict[str, Any], saved: Solution) -> str | None:
         """Name one that no longer gives the values that it gave. That runs the model."""
-        for witnessed in recorded["witnesses"]:
-            member = np.array(witnessed["member"])
-            constraint, forward = witnessed.get("constraint"), witnessed.get("forward")
-            if constraint and not agree(_constraint_sums(self._setup, member), constraint):
-                return "constraint"
-            if forward and not _reproduces(self._setup.model, member, forward):
-                return "forward model"
+        if function := self.differing_witness(recorded):
+            return function
         if recorded.get("flow") and not self._flows_alike(saved.t[-1], recorded["flow"]):
             return "flow"
         if recorded.get("events"):
@@ -89,25 +124,9 @@ class Identity:
             return all(map(agree, self._flow_sums(t), recorded))
         return False
 
-    def _starts_alike(self, saved: Solution) -> bool:
-        """Tell whether the start differs only as the same draw and projection do on another machine."""
-        members = self._setup.start.members
-        if saved.t[0] > 0 or saved.ensemble[0].shape != members.shape:
-            return False
-        allowed = _REDRAWN * self._setup.span.frame.spread + MEMBER_ROUNDING * np.abs(members).max(axis=0)
-        return bool((np.abs(saved.ensemble[0] - members) <= allowed).all())
-
     def _witness(self, fit: Fit, frame: Frame, index: int) -> dict[str, Any]:
-        """Return the values of the user's functions at one member of a state."""
-        setup, values = self._setup, dict[str, Any]()
-        members = frame.members(fit.x)
-        if callable(setup.problem.forward):
-            values["forward"] = _output_sums(setup.model, fit.outputs_of(members, [index])[0])
-        if any(isinstance(constraint, Nonlinear) for constraint in _constraints(setup.problem)):
-            # The constraint may be the very thing that ended the run.
-            with suppress(Exception):
-                values["constraint"] = _constraint_sums(setup, members[index])
-        return values | {"member": members[index].tolist() if values else []}
+        members, runs = frame.members(fit.x), callable(self._model.problem.forward)
+        return self.witness(members[index], fit.outputs_of(members, [index])[0] if runs else None)
 
     def _event_values(self, t: float, members: Array) -> list[list[float]]:
         """Return each event's values at the start and at the latest state."""
@@ -117,21 +136,21 @@ class Identity:
         ]
 
 
-def _digests(setup: Setup) -> dict[str, Any]:
-    problem, noise, prior = setup.problem, setup.model.observation_noise, setup.model.prior
+def _digests(model: Model, start: Start, multipliers: Array | None) -> dict[str, Any]:
+    problem, noise, prior = model.problem, model.observation_noise, model.prior
     arrays = [arrays_of(constraint) for constraint in _constraints(problem)]
     if has_inequalities(problem):
-        box = () if problem.bounds is None else problem.bounds.sized(setup.start.given.shape[1])
+        box = () if problem.bounds is None else problem.bounds.sized(start.given.shape[1])
         arrays.append([len(problem.constraints), *box])
     matrix = None if callable(problem.forward) else problem.forward
     return {
-        "data": _digest(problem.data),
-        "noise": _digest(noise.std, noise.factor),
-        "prior": _digest(*([] if prior is None else [prior[0], prior[1].std, prior[1].factor])),
-        **({} if isinstance(setup.model, ExternalModel) else {"forward model": _digest(matrix)}),
-        "constraint": _digest(*(array for values in arrays for array in values)),
-        "ensemble": _digest(setup.start.given),
-        "array of multipliers": _digest(setup.closure.given),
+        "data": digest_of(problem.data),
+        "noise": digest_of(noise.std, noise.factor),
+        "prior": digest_of(*([] if prior is None else [prior[0], prior[1].std, prior[1].factor])),
+        **({} if isinstance(model, ExternalModel) else {"forward model": digest_of(matrix)}),
+        "constraint": digest_of(*(array for values in arrays for array in values)),
+        "ensemble": digest_of(start.given),
+        "array of multipliers": digest_of(multipliers),
     }
 
 
@@ -156,7 +175,7 @@ def _constraints(problem: Problem) -> list[Any]:
     return [*problem.constraints, *problem.inequalities]
 
 
-def _digest(*arrays: Any) -> str:
+def digest_of(*arrays: Any) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(b"-" if array is None else repr(tuple(map(int, np.shape(array)))).encode())
@@ -173,9 +192,8 @@ def _output_sums(model: Model, output: Array) -> list[float]:
     return _sums(output / model.observation_noise.std)
 
 
-def _constraint_sums(setup: Setup, member: Array) -> list[float]:
+def _constraint_sums(problem: Problem, spread: Array, member: Array) -> list[float]:
     """On the constraint set every constraint is zero, so look a little way off it."""
-    problem, spread = setup.problem, setup.span.frame.spread
     offset = _OFFSET * np.maximum(spread, np.abs(member)) * np.sin(np.arange(1, len(member) + 1))
     beside = member + offset if problem.bounds is None else problem.bounds.clip(member + offset)
     values = np.hstack([row_values(group, beside[None])[0] for group in (problem.constraints, problem.inequalities)])

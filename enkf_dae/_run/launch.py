@@ -27,7 +27,7 @@ _quiet = ContextVar("quiet", default=False)
 def launch(setup: Setup, controls: Controls, begin: Callable[[Solution | None], Run]) -> Solution:
     """Make one run. `begin` gets the saved one to go on from, if there is any."""
     seconds = controls.rules.seconds
-    setup.model.deadline = controls.started + seconds + max(_GRACE, _GRACE_SHARE * seconds)
+    setup.model.deadline = deadline(controls.started, seconds)
     try:
         saved = _saved(setup, controls)
         if saved is not None and controls.is_complete(saved):
@@ -41,11 +41,16 @@ def launch(setup: Setup, controls: Controls, begin: Callable[[Solution | None], 
     return run.execute()
 
 
+def deadline(started: float, seconds: float) -> float:
+    """Return the moment at which workers are given up."""
+    return started + seconds + max(_GRACE, _GRACE_SHARE * seconds)
+
+
 @contextmanager
 def resuming(controls: Controls, first: Fit, saved: Solution) -> Iterator[None]:
     """Check the start of a saved run, and report what goes wrong at its last state as a fault of the model."""
-    assert controls.checkpoint is not None
-    controls.checkpoint.check_start(first, saved)
+    if controls.checkpoint is not None:
+        controls.checkpoint.check_start(first, saved)
     try:
         yield
     except BadValue as error:

@@ -189,7 +189,7 @@ class Run(ABC):
 
     def _reason_to_stay(self) -> Ending | None:
         """Tell whether the members stand still for all time."""
-        if not self._reduced.is_immobile:
+        if not self._reduced.is_immobile or "localization" in self._controls.method_options:
             return None
         return "immobile", (
             f"Nothing can move: the ensemble spans {self._reduced.span.frame.rank} direction(s), and "

@@ -72,7 +72,9 @@ def test_the_studies_of_the_index_use_its_metric():
     last = studies.index_diagnostics(problem(MATRIX), run, dynamics=Wandering())["times"].rows[-1]
     assert last["smallest_eigenvalue"] == pytest.approx(min(np.linalg.eigvalsh(n @ metric @ n.T)[0] for n in normals))
     assert last["rank"] == 2
-    report = studies.differentiation_index(problem(MATRIX), START, formulations=["index1", "index2"], dynamics=Wandering())
+    report = studies.differentiation_index(
+        problem(MATRIX), START, formulations=["index1", "index2"], dynamics=Wandering()
+    )
     assert report.summary.items() >= {"index1": 1, "index2": 2}.items()
     spectrum = studies.spectrum(problem(MATRIX, None), START, dynamics=flow(lambda s: -7 * s.members))
     assert_allclose(spectrum["eigenvalues"]["real"], -7, rtol=1e-8)

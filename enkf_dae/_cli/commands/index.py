@@ -8,7 +8,8 @@ import click
 import numpy as np
 
 from ..._basics.run_checks import FORMULATIONS
-from ..._results.solution import Solution, load
+from ..._results.loading import load
+from ..._results.solution import Solution
 from ..._solve.solve import solve
 from ..._solve.stepping.registry import METHODS
 from ...studies._shared.linearized import NotAvailable

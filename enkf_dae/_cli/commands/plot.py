@@ -8,7 +8,7 @@ from ..._basics import Array, checks, unknowns_axis
 from ..._basics.intake import Axis
 from ..._files.arrays.array_file import read_contents
 from ..._files.tables.text_table import Request
-from ..._results.solution import load
+from ..._results.loading import load
 from ..command import Command
 from ..output import FIGURES, Folder, out_option, protect, summarize
 

@@ -13,6 +13,7 @@ from ..._constraints.declared import Group
 from ..._constraints.rows import Stack
 from ..._space.box import Box, fixed_unknowns
 from ..._space.frame import Frame
+from .boxed import BoxedSet
 from .equalities import onto_equalities
 from .inequalities import InequalitySet
 from .search import Unmet, pinned, search
@@ -27,6 +28,8 @@ _ROOM = 0.9
 _SHRINK = 0.3
 #: This many rounds take any down to rounding error.
 _ROUNDS = 40
+#: Beyond this many unknowns, a row for each bound costs more than the search that can name a contradiction is worth.
+_MANY_BOUNDS = 100
 
 
 def nearest(equalities: Group, inequalities: Group, samples: Array, scale: Array) -> Array:
@@ -53,6 +56,11 @@ def _project(equalities: Group, inequalities: Group, samples: Array, scale: Arra
     if free.all():
         return members
     frame = Frame(samples[0] * fixed, scale * ~fixed, scale, box=box)
+    if box is not None and samples.shape[1] > _MANY_BOUNDS:
+        rest = _among_many_bounds(BoxedSet(equalities, inequalities, frame, boxed[0]), frame, boxed, ~free, inwards)
+        if rest is not None:
+            members[~free] = rest
+            return members
     target, start = InequalitySet(equalities, inequalities, frame, boxed[0]), samples / scale * ~fixed
     x = search(target, np.where(free[:, None], members / scale * ~fixed, start), persist=inwards)
     if inwards and target.inequalities.count:
@@ -63,6 +71,32 @@ def _project(equalities: Group, inequalities: Group, samples: Array, scale: Arra
         depths = _depths(values, np.append(np.full(target.inequalities.count - len(bounded), np.inf), room))
         x[~free] = _moved_in(target, x[~free], start[~free], depths[~free])
     return np.where(free[:, None], members, frame.members(pinned(x, start)))
+
+
+def _among_many_bounds(target: BoxedSet, frame: Frame, boxed: Array, which: np.ndarray, inwards: bool) -> Array | None:
+    """Return some of the members, or None if one is not found. `boxed` are the samples, within the bounds."""
+    assert frame.box is not None
+    box, moves = frame.box.sized(len(frame.spread)), frame.basis > 0
+    lower, upper, x = (moves * side / frame.spread for side in (*np.where(moves, box, 0.0), boxed))
+    values = target.inequalities.values(x)
+    margins = inwards * _depths(values, np.full(values.shape[1], np.inf))
+    # No unknown ends nearer to a bound than a share of where it was, which differs between the members.
+    gaps = [inwards * _LEAST_DEPTH * np.tanh(gap) for gap in (x - lower, upper - x)]
+    share, found = 1.0, []
+    for j in np.flatnonzero(which).tolist():
+        if not target.nearest(x[j], lower, upper, 0 * margins[j])[1]:
+            return None
+        for _ in range(_ROUNDS):
+            member, met = target.nearest(
+                x[j], lower + share * gaps[0][j], upper - share * gaps[1][j], share * margins[j]
+            )
+            if met:
+                break
+            share *= _SHRINK
+        else:
+            return None
+        found.append(member)
+    return frame.members(np.array(found))
 
 
 def _untouched(

@@ -1,5 +1,6 @@
 """A Gaussian covariance, for the noise or the prior, applied as a whitening map."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +61,24 @@ class Whitener:
         else:
             solved = linalg.solve_triangular(self.factor, columns, lower=True, check_finite=False)
         return solved.T.reshape(rows.shape)
+
+    def colour(self, rows: Array) -> Array:
+        """Undo the whitening of a matrix's rows, so that standard normals become draws."""
+        mixed = rows.copy()
+        if self.factor is not None:
+            mixed[:, self._order] = (self.factor @ rows.T).T
+        return mixed * self.std
+
+    def transposed(self, rows: Array) -> Array:
+        """Apply the transpose of `colour`. The two together multiply by the covariance."""
+        scaled = rows * self.std
+        return scaled if self.factor is None else np.asarray((self.factor.T @ scaled[:, self._order].T).T)
+
+    def scaled(self, factor: float) -> "Whitener":
+        """Return that of `factor` times the standard deviations."""
+        other = copy(self)
+        other.std, other.cov = factor * self.std, None
+        return other
 
     def precision(self, rows: Array) -> Array:
         """Multiply each row of a matrix by the inverse covariance."""

@@ -57,6 +57,10 @@ class Guard:
         self.drift_share = 0.0
         self.uncertainty = self._largest_drift = 0.0
 
+    def moved_to(self, flow: Flow) -> "Guard":
+        """Return the guard of a discrete method for a flow in other coordinates."""
+        return Guard(flow, self._cure, self.rtol)
+
     def inspect(self, t: float, x: Array, nearby: Point) -> float:
         """Return the drift of the state x, or raise Failure if it cannot be trusted."""
         rows, size = self._flow.rows, largest(x)

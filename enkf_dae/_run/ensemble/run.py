@@ -37,6 +37,8 @@ class Origin(NamedTuple):
         For members that are to stay there.
     saved : Solution or None
         The run that has led there.
+    flow : Flow or None
+        That of the point, if its coordinates are not those of the start.
     """
 
     t: float
@@ -45,6 +47,7 @@ class Origin(NamedTuple):
     multipliers: Array | None = None
     steady: SteadyStart | None = None
     saved: Solution | None = None
+    flow: Flow | None = None
 
 
 def origin_of(setup: FlowSetup, controls: Controls, saved: Solution | None, rtol: float) -> tuple[Flow, Origin]:
@@ -73,9 +76,16 @@ class EnsembleRun(Run):
         self._flow, self._origin, self._guard, self._contacts = flow, origin, guard, contacts
         super().__init__(flow, controls, flow.first.fit, origin.saved)
         self._unsettled: tuple[Array, Array | None, Point | None] | None = None
-        t, point = origin.t, origin.point
+        t, point, flow = origin.t, origin.point, origin.flow or flow
+        if origin.flow is not None:
+            self._move_to(origin.flow)
         first = self._snapshot(t, point.x, point, origin.multipliers, flow.drift(point.x))
         self._begin(replace(first, projected=t == 0 and not guard.perturbed), origin.saved if discrete else None)
+
+    def _move_to(self, flow: Flow) -> None:
+        """Take further states in the coordinates of another flow."""
+        self._flow, self._contacts, self._guard = flow, Contacts(flow), self._guard.moved_to(flow)
+        self.record.rebase(flow)
 
     def _attempt(self, work: Callable[[], None]) -> Ending:
         def explained() -> None:

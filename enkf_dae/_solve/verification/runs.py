@@ -16,7 +16,8 @@ from ..._basics import ROUNDING, TINY, Caveat, Code, OutOfBudget, Stats, name_of
 from ..._basics.run_checks import LARGEST_RTOL, SMALLEST_RTOL
 from ..._flow.setup import FlowSetup
 from ..._problem.problem import has_inequalities
-from ..._results.solution import Solution, load, notes_of, singular_point_of, with_caveats
+from ..._results.loading import load
+from ..._results.solution import Solution, notes_of, singular_point_of, with_caveats
 from ..._run.checkpoint import Checkpoint
 from ..._run.ensemble.outcome import lost_spread
 from ..._run.stopping import Rules

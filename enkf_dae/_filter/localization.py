@@ -1,0 +1,103 @@
+"""Kalman updates in the unknowns themselves, whose gain is tapered. Nothing here has d × d entries."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._basics import SINGLE_PRECISION, Array, BadValue, checks
+from .._basics.intake import Axis
+from .._geometry.projection import interior
+from .._geometry.projection.search import Unmet
+from .._problem.data.noise import Whitener
+from .._problem.problem import Problem, axis_of_unknowns, observed_of, require_problem
+from .._space.frame import typical_spread
+
+#: The entries of the gain, or of their factors, that are formed at once.
+_BLOCK = 2_000_000
+
+
+def taper_for(problem: Problem, ensemble: Any, value: Any) -> Any:
+    """Return the taper (d, K) for the data that are fitted, or None."""
+    if value is None:
+        return None
+    require_problem(problem)
+    observed, unknowns = observed_of(problem), axis_of_unknowns(problem)
+    size = checks.members(ensemble, "ensemble", problem.dimension, unknowns).shape[1]
+    data = observed.sets[0].flat if len(observed.sets) == 1 else Axis()
+    taper = checks.matrix(value, "localization", [unknowns, data])
+    if len(observed.sets) == 1 and observed.sets[0].is_complex and taper.shape[1] == observed.size // 2:
+        taper = taper[:, np.tile(np.arange(taper.shape[1]), 2)]
+    if taper.shape not in ((size, observed.size), (size, problem.data.size)):
+        hint = " It looks transposed." * (taper.shape[::-1] == (size, observed.size))
+        raise ValueError(
+            f"localization must have shape {(size, observed.size)}, with a row for each unknown and a column for each "
+            f"datum, not {taper.shape}.{hint}"
+        )
+    if taper.min() < 0 or taper.max() > 1 + SINGLE_PRECISION:
+        raise ValueError(f"localization must lie between 0 and 1, but ranges from {taper.min():g} to {taper.max():g}.")
+    return taper[:, observed.kept] if taper.shape[1] > problem.data.size else taper
+
+
+def kalman_moves(u: Array, outputs: Array, misses: Array, noise: Whitener, dt: float, taper: Any = None) -> Array:
+    """Return the gain, for the noise covariance over `dt`, times each member's `misses` (J, K) of the data."""
+    root_count = np.sqrt(len(u))
+    deviations, centred = (u - u.mean(axis=0)) / root_count, (outputs - outputs.mean(axis=0)) / root_count
+    left, gains, _ = np.linalg.svd(noise(centred), full_matrices=False)
+    # The gain is deviationsᵀ weights.
+    weights = left * (dt / (1 + dt * gains**2)) @ (left.T @ noise.precision(centred))
+    if taper is None:
+        return np.asarray(misses @ weights.T @ deviations)
+    moves, rows, columns = np.empty_like(u), np.ascontiguousarray(deviations.T), np.ascontiguousarray(weights.T)
+    work = taper.nnz * len(u) if sparse.issparse(taper) else taper.size
+    for part in np.array_split(np.arange(len(rows)), min(work // _BLOCK + 1, len(rows))):
+        block = taper[part[0] : part[-1] + 1]
+        if sparse.issparse(block):
+            gain = block.tocoo(copy=True)
+            gain.data *= np.vecdot(rows[part[gain.row]], columns[gain.col])
+        else:
+            gain = block * (rows[part] @ weights)
+        moves[:, part] = (gain @ misses.T).T
+    return moves
+
+
+def square_root_moves(u: Array, outputs: Array, data: Array, noise: Whitener, dt: float) -> Array:
+    """Return the moves that give the members the Kalman posterior's mean and covariance, and are the least that do."""
+    deviations, mean = u - u.mean(axis=0), outputs.mean(axis=0)
+    left, gains, _ = np.linalg.svd(noise(outputs - mean) / np.sqrt(len(u)), full_matrices=False)
+    shrinking = left * ((1 + dt * gains**2) ** -0.5 - 1) @ (left.T @ deviations)
+    return np.asarray(kalman_moves(u, outputs, (data - mean)[None], noise, dt) + shrinking)
+
+
+def made_feasible(problem: Problem, u: Array) -> Array:
+    """Return members near these that meet the constraints. Raises BadValue."""
+    if not np.isfinite(u).all():
+        raise BadValue("the update is not finite")
+    try:
+        return interior.project(problem.constraints, problem.inequalities, u, typical_spread(u))
+    except Unmet as error:
+        raise BadValue(f"the members cannot be brought back to the constraints: {error}") from None
+
+
+def with_replacements(survivors: Array, works: np.ndarray, rng: np.random.Generator) -> Array:
+    """Return all the members. Those that failed are drawn from the Gaussian of the others."""
+    if works.all():
+        return survivors
+    members, mean = np.empty((len(works), survivors.shape[1])), survivors.mean(axis=0)
+    mixing = rng.standard_normal(((~works).sum(), len(survivors))) / np.sqrt(len(survivors))
+    members[works], members[~works] = survivors, mean + mixing @ (survivors - mean)
+    return members
+
+
+def taper_entries(taper: Any) -> Array:
+    """Return its shape and whether it is sparse, and then the row, the column and the value of each entry, as (n, 3)."""
+    entries = sparse.coo_array(taper)
+    return np.vstack(
+        [[*taper.shape, sparse.issparse(taper)], np.column_stack([entries.row, entries.col, entries.data])]
+    )
+
+
+def taper_from(entries: Array) -> Any:
+    (*shape, is_sparse), (rows, columns, values) = entries[0].astype(int), entries[1:].T
+    taper = sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape)
+    return taper if is_sparse else taper.toarray()

@@ -1,0 +1,1 @@
+"""Metropolis chains on the constraints."""
