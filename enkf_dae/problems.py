@@ -1,19 +1,25 @@
 """Built-in problems, each with a seeded ensemble."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ._basics import Array, checks, require_memory
-from ._constraints.declared import LinearEquality, QuadraticEquality
+from ._constraints.declared import LinearEquality, NonlinearEquality, QuadraticEquality
 from ._problem.problem import Problem
 
-__all__ = ["Experiment", "circle", "ellipsoid", "elliptic"]
+__all__ = ["Experiment", "circle", "darcy", "ellipsoid", "elliptic"]
 
 _KINDS = ("convex", "nonconvex", "linear", "positive")
 _PRIORS = ("bridge", "white")
+#: The polynomial of each Matérn covariance, its correlation length, and the noise in the heads that goes with it.
+_FIELDS = {"smooth": ((1.0, 1.0), 0.15, 0.01), "rough": ((1.0,), 0.2, 0.03)}
+#: The wells along each side of the square.
+_WELLS = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,8 +35,10 @@ class Experiment:
         The feasible control that made the data.
     noise_level : float
         ``‖η‖²`` of the noise in the data: the level for `Discrepancy`.
-    grid : (d,) array
+    grid : (d,) or (d, 2) array
         The place of each unknown.
+    data_grid : (K, 2) array or None
+        For `darcy`, that of each datum.
     """
 
     problem: Problem
@@ -38,6 +46,7 @@ class Experiment:
     truth: Array
     noise_level: float
     grid: Array
+    data_grid: Array | None = None
 
 
 def elliptic(
@@ -126,3 +135,73 @@ def ellipsoid(*, members: int = 5, seed: int | np.random.Generator = 0) -> Exper
     return Experiment(
         problem=problem, ensemble=ensemble, truth=truth, noise_level=float(noise @ noise), grid=np.arange(3.0)
     )
+
+
+def darcy(
+    prior: str = "smooth",
+    *,
+    members: int = 100,
+    cells: int = 30,
+    modes: bool = False,
+    seed: int | np.random.Generator = 0,
+) -> Experiment:
+    """Return the log permeability u of a square, to be found from 64 heads, with the mean of exp(u) known.
+
+    The head solves ``-∇·(exp(u) ∇p) = 10`` with p = 0 on the edge, by finite volumes. The truth is a draw of the prior.
+
+    Parameters
+    ----------
+    prior : {"smooth", "rough"}, optional
+        Both are Matérn covariances of unit variance: ``(1 + r/0.15) exp(-r/0.15)`` with noise of 0.01 in the heads, or
+        ``exp(-r/0.2)`` with noise of 0.03.
+    members : int, optional
+    cells : int, optional
+        Along each side. There are `cells` squared unknowns.
+    modes : bool, optional
+        As in `Problem.draw`, which makes the ensemble.
+    seed : int or numpy.random.Generator, optional
+    """
+    polynomial, length, noise_std = _FIELDS[checks.choice(prior, "prior", _FIELDS)]
+    cells, rng = checks.integer(cells, "cells", _WELLS), checks.generator(seed)
+    require_memory(6.0 * cells**4, "The prior's covariance", "Use fewer cells.")
+    grid = (np.indices((cells, cells)).reshape(2, -1).T[:, ::-1] + 0.5) / cells
+    distances = np.linalg.norm(grid[:, None] - grid, axis=2) / length
+    covariance = np.polynomial.polynomial.polyval(distances, polynomial) * np.exp(-distances)
+    lines = ((np.arange(_WELLS) + 0.5) * cells / _WELLS).astype(int)
+    wells = (lines[:, None] * cells + lines).ravel()
+    truth, noise = (
+        np.linalg.cholesky(covariance) @ rng.standard_normal(len(grid)),
+        rng.normal(0.0, noise_std, len(wells)),
+    )
+    mean = NonlinearEquality(partial(_mean_excess, np.exp(truth).mean()), _mean_slopes)
+    known: dict[str, Any] = {"prior_mean": np.zeros(len(grid)), "prior_cov": covariance, "constraint": mean}
+    problem = Problem(partial(_heads, wells), _heads(wells, truth) + noise, noise_std=noise_std, **known)
+    return Experiment(
+        problem=problem,
+        ensemble=problem.draw(members, rng, modes),
+        truth=truth,
+        noise_level=float(noise @ noise),
+        grid=grid,
+        data_grid=grid[wells],
+    )
+
+
+def _heads(wells: np.ndarray, u: Array) -> Array:
+    """Faces have the harmonic mean of their cells' permeabilities, and the edge is half a cell away."""
+    cells = math.isqrt(len(u))
+    resistance = np.pad(np.exp(-u).reshape(cells, cells), 1)
+    across, up = 2 / (resistance[1:-1, 1:] + resistance[1:-1, :-1]), 2 / (resistance[1:, 1:-1] + resistance[:-1, 1:-1])
+    bands = np.zeros((cells + 1, cells, cells))
+    bands[0] = across[:, 1:] + across[:, :-1] + up[1:] + up[:-1]
+    bands[1, :, :-1], bands[cells, :-1] = -across[:, 1:-1], -up[1:-1]
+    return np.asarray(
+        linalg.solveh_banded(bands.reshape(cells + 1, -1), np.full(len(u), 10 / len(u)), lower=True)[wells]
+    )
+
+
+def _mean_excess(known: float, u: Array) -> float:
+    return float(np.exp(u).mean() - known)
+
+
+def _mean_slopes(u: Array) -> Array:
+    return np.exp(u) / len(u)

@@ -191,3 +191,20 @@ def test_the_page_on_orders_goes_from_a_tableau_to_latex():
     orders = blocks_of("docs/orders.md")["report"]["orders"]
     assert list(orders["state"]) == pytest.approx([3, 2, 3, 2, 4], abs=0.35)
     assert "Crouzeix, index 2" in Path("orders.tex").read_text()
+
+
+@pytest.mark.long
+@pytest.mark.ida
+def test_the_page_on_your_own_flow():
+    rates = blocks_of("docs/own-flow.md")["report"]["rates"]
+    assert list(rates.where(flow="plain")["rate"]) == pytest.approx([-1, -1, -0.5], abs=0.1)
+    assert rates.where(flow="spreading")["rate"][0] == pytest.approx(-1, abs=0.1)
+    assert rates.where(flow="inflated")["law"][0] == "exponential"
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The 99 leading modes")
+def test_the_page_on_uncertainty():
+    result = blocks_of("docs/uncertainty.md")
+    assert result["post"].converged and 0 < result["low"][2] < result["high"][2] < 0.05
+    assert np.std(result["field"].mean - result["setup"].truth) < 0.4

@@ -1,14 +1,18 @@
 """Write results, tables and figures into a command's output folder."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import numpy as np
 
+from .._basics import Stats
 from .._files.digits import held
+from .._results.samples import Samples
 from .._results.solution import Solution, has_inequality_multipliers
 from .publishing import Publisher
 
@@ -19,9 +23,13 @@ if TYPE_CHECKING:
 
 #: The figures that `Folder.solution_figures` writes.
 FIGURES = ("estimate", "history", "fit")
+#: And those that `Folder.samples_figures` may.
+SAMPLES_FIGURES = ("estimate", "fit", "corner", "field")
 RESULT = "result.npz"
-#: Users have files of this name too, so one is replaced only if we wrote it.
-_ORDINARY = "fit"
+#: Users have files of these names too, so one is replaced only if we wrote it.
+_ORDINARY = ("fit", "samples", "intervals", "field", "corner")
+#: A corner plot of more unknowns takes too long to draw unasked.
+_CORNER = 8
 #: A long vector is shown by this many entries at each end.
 _EDGE = 3
 _INPUTS, _FORMATS, _DPI = "enkf_dae.inputs", "enkf_dae.formats", "enkf_dae.dpi"
@@ -112,7 +120,7 @@ class Folder:
             refuse_input(path, "Choose another folder with --out.")
             if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
                 raise PermissionError(f"{path} cannot be replaced. Choose another folder with --out.")
-            if path.exists() and path.stem == _ORDINARY and not self._publisher.has_written(path.name):
+            if path.exists() and path.stem in _ORDINARY and not self._publisher.has_written(path.name):
                 raise FileExistsError(f"{path} is not ours to replace. Move it, or choose another folder with --out.")
 
     def file(self, name: str) -> Path:
@@ -147,6 +155,23 @@ class Folder:
                 figure.suptitle(f"Unfinished run: {solution.status} at t = {solution.t[-1]:.6g}", color="C3")
             self.figure(name, figure)
 
+    def samples_figures(self, post: Samples, truth: Any = None, grid: Any = None) -> None:
+        from .. import plots
+
+        if not len(post.samples):
+            return
+        figures = {"fit": plots.fit(post)}
+        if np.ndim(grid) == 2:
+            figures["field"] = plots.field(post, grid, truth=truth)
+        else:
+            figures["estimate"] = plots.estimate(post, truth=truth, grid=grid)
+        if post.samples.shape[1] <= _CORNER:
+            figures["corner"] = plots.corner(post, truth=truth)
+        for name, figure in figures.items():
+            if post.converged is False or post.status != "finished":
+                figure.suptitle("Not converged", color="C3")
+            self.figure(name, figure)
+
     def announce(self, *spared: Path | None) -> None:
         """Publish the files, and say so."""
         tell(self.publish(*spared))
@@ -179,20 +204,47 @@ def summarize(solution: Solution) -> None:
     if solution.standard_errors is not None:
         click.echo(f"  standard errors {_listed([f'{value:.3g}' for value in solution.standard_errors])}")
         click.echo(f"  chi-square      {solution.chi_square:.4g}, for {solution.degrees_of_freedom} degrees of freedom")
-    for warning in solution.warnings:
-        click.echo(f"  warning         {warning}")
-        message = message.replace(f" {warning}", "")
-    click.echo(f"{solution.status}: {message}")
+    if solution.noise_scale is not None:
+        click.echo(f"  noise           {solution.noise_scale:.3g} times that stated")
+    is_search = solution.options["method"] == "minimize"
+    _tell_ending(solution, re.sub(r" \(t = \S+\)", "", message, count=1) if is_search else message)
     click.echo(f"  misfit          {solution.misfit[0]:.6g} -> {solution.misfit[-1]:.6g}")
-    click.echo(f"  spread          {solution.spread[0]:.6g} -> {solution.spread[-1]:.6g}")
+    if not is_search:
+        click.echo(f"  spread          {solution.spread[0]:.6g} -> {solution.spread[-1]:.6g}")
     if has_inequality_multipliers(solution):
-        click.echo(f"  inequalities    {solution.history.active_inequalities[-1]:.3g} act on a member, on average")
-    click.echo(
-        f"  work            {solution.options['method']}: {stats.steps:,} steps, {stats.residuals:,} residuals, "
-        f"{stats.forward_evaluations:,} forward evaluations, {stats.seconds:.2f} s"
-    )
+        where = "at the estimate" if is_search else "on a member, on average"
+        click.echo(f"  inequalities    {solution.history.active_inequalities[-1]:.3g} act {where}")
+    steps = f"{stats.steps:,} steps, " + f"{stats.residuals:,} residuals, " * (not is_search)
+    click.echo(f"  work            {solution.options['method']}: {steps}{_cost(stats)}")
     if "local_rtol" in solution.options:
         click.echo(f"  rtol            {solution.options['rtol']:g}, locally {local_tolerance(solution.options)}")
+
+
+def summarize_samples(post: Samples) -> None:
+    click.echo({True: "Converged", False: "Not converged", None: "Approximate"}[post.converged])
+    if post.names is not None:
+        click.echo(f"  unknowns        {_listed(list(post.names))}")
+    rows = {"effective size": post.effective_size, "R-hat": post.r_hat}
+    if len(post.samples):
+        rows = dict(zip(("mean", "2.5%", "97.5%"), (post.mean, *post.interval()), strict=True)) | rows
+        for (name, values), form in zip(rows.items(), (".6g", ".6g", ".6g", ".0f", ".3f"), strict=True):
+            if values is not None:
+                click.echo(f"  {name:<16}{_listed([format(value, form) for value in values])}")
+        if post.noise_scale is not None:
+            click.echo(f"  noise           {np.median(post.noise_scale):.3g} times that stated")
+    _tell_ending(post, post.message)
+    click.echo(f"  work            {post.options['method']}: {len(post.samples):,} samples, {_cost(post.stats)}")
+
+
+def _tell_ending(result: Solution | Samples, message: str) -> None:
+    for warning in result.warnings:
+        click.echo(f"  warning         {warning}")
+        message = message.replace(f" {warning}", "")
+    click.echo(f"{result.status}: {message}")
+
+
+def _cost(stats: Stats) -> str:
+    return f"{stats.forward_evaluations:,} forward evaluations, {stats.seconds:.2f} s"
 
 
 def _verified(solution: Solution) -> list[tuple[float, float]]:

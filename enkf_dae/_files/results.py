@@ -10,6 +10,7 @@ import numpy as np
 
 from .._basics import for_csv
 from .._results.parts import INEQUALITY_HISTORY, stacked_of
+from .._results.samples import Samples
 from .._results.solution import Solution, has_inequality_multipliers
 from .digits import held
 
@@ -39,7 +40,7 @@ def write_ensemble(solution: Solution, path: Path) -> None:
     _write_columns({"u": u} if solution.names is None else dict(zip(solution.names, u.T, strict=True)), path)
 
 
-def write_fit(solution: Solution, path: Path) -> None:
+def write_fit(solution: Solution | Samples, path: Path) -> None:
     """Write one row for each datum that was fitted."""
     fit, layout = stacked_of(solution.prediction)
     assert fit.noise_std is not None
@@ -47,6 +48,7 @@ def write_fit(solution: Solution, path: Path) -> None:
     places = {"index": fit.index} if axes is None else dict(zip(axes, fit.index.T, strict=True))
     values = {"data": fit.data, "prediction": fit.mean, "noise_std": fit.noise_std}
     values["weighted_residual"] = (fit.data - fit.mean) / fit.noise_std
+    values |= {"low": fit.low, "high": fit.high} if isinstance(solution, Samples) else {}
     _write_columns(places | values, path, {} if layout is None else layout.labels())
 
 
@@ -76,10 +78,40 @@ def write_summary(solution: Solution, path: Path) -> None:
     if solution.standard_errors is not None:
         summary["standard_errors"] = _last_bounds([solution.standard_errors])
         summary |= {"chi_square": solution.chi_square, "degrees_of_freedom": solution.degrees_of_freedom}
+        summary |= {} if solution.noise_scale is None else {"noise_scale": solution.noise_scale}
     if has_inequality_multipliers(solution):
         for kind in ("inequality", "bound"):
             summary[f"mean_{kind}_multipliers"] = getattr(solution, f"{kind}_multipliers")[-1].mean(axis=0).tolist()
             summary[f"{kind}_multiplier_error"] = _last_bounds(getattr(solution, f"{kind}_multiplier_error"))
+    path.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+
+
+def write_samples(post: Samples, path: Path) -> None:
+    """Write one sample in each row, as a problem file reads an ensemble."""
+    _write_columns(
+        {"u": post.samples} if post.names is None else dict(zip(post.names, post.samples.T, strict=True)), path
+    )
+
+
+def write_intervals(post: Samples, path: Path) -> None:
+    """Write one row for each unknown, with its central 95% interval."""
+    (low, high), size = post.interval(), post.samples.shape[1]
+    columns = {
+        "unknown": np.arange(size),
+        "mean": post.mean,
+        "std": post.std,
+        "median": np.median(post.samples, axis=0),
+    }
+    columns |= {"low": low, "high": high}
+    columns |= {} if post.r_hat is None else {"effective_size": post.effective_size, "r_hat": post.r_hat}
+    _write_columns(columns, path, None if post.names is None else {"name": post.names})
+
+
+def write_samples_summary(post: Samples, path: Path) -> None:
+    fields = ("converged", "names", "warnings", "success", "status", "message", "options", "versions")
+    summary = {name: getattr(post, name) for name in fields} | {"draws": len(post.samples), "stats": asdict(post.stats)}
+    if post.noise_scale is not None and len(post.noise_scale):
+        summary["noise_scale"] = float(np.median(post.noise_scale))
     path.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
 
 

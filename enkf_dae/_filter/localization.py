@@ -39,17 +39,33 @@ def taper_for(problem: Problem, ensemble: Any, value: Any) -> Any:
     return taper[:, observed.kept] if taper.shape[1] > problem.data.size else taper
 
 
-def kalman_moves(u: Array, outputs: Array, misses: Array, noise: Whitener, dt: float, taper: Any = None) -> Array:
-    """Return the gain, for the noise covariance over `dt`, times each member's `misses` (J, K) of the data."""
-    root_count = np.sqrt(len(u))
-    deviations, centred = (u - u.mean(axis=0)) / root_count, (outputs - outputs.mean(axis=0)) / root_count
+def kalman_moves(
+    u: Array, outputs: Array, data: Array, noise: Whitener, dt: float, taper: Any = None, square_root: bool = False
+) -> Array:
+    """Return the gain, for the noise covariance over `dt`, times each member's miss of the data.
+
+    With `square_root`, the deviations get a lesser gain than the mean, which leaves them the posterior's covariance.
+    """
+    root_count, mean = np.sqrt(len(u)), outputs.mean(axis=0)
+    deviations, centred = (u - u.mean(axis=0)) / root_count, (outputs - mean) / root_count
     left, gains, _ = np.linalg.svd(noise(centred), full_matrices=False)
-    # The gain is deviationsᵀ weights.
-    weights = left * (dt / (1 + dt * gains**2)) @ (left.T @ noise.precision(centred))
+    information, seen = 1 + dt * gains**2, left.T @ noise.precision(centred)
+    weights = left * (dt / information) @ seen
+    if not square_root:
+        return _applied(deviations, weights, data - outputs, taper)
+    lesser = left * (dt / (information + np.sqrt(information))) @ seen
+    moves = _applied(deviations, lesser, mean - outputs, taper)
+    moves += _applied(deviations, weights, (data - mean)[None], taper)
+    return moves
+
+
+def _applied(deviations: Array, weights: Array, misses: Array, taper: Any) -> Array:
+    """Multiply `misses` (n, K) by the gain ``deviationsᵀ weights``, whose entries are multiplied by the taper's."""
     if taper is None:
         return np.asarray(misses @ weights.T @ deviations)
-    moves, rows, columns = np.empty_like(u), np.ascontiguousarray(deviations.T), np.ascontiguousarray(weights.T)
-    work = taper.nnz * len(u) if sparse.issparse(taper) else taper.size
+    moves = np.empty((len(misses), deviations.shape[1]))
+    rows, columns = np.ascontiguousarray(deviations.T), np.ascontiguousarray(weights.T)
+    work = taper.nnz * len(weights) if sparse.issparse(taper) else taper.size
     for part in np.array_split(np.arange(len(rows)), min(work // _BLOCK + 1, len(rows))):
         block = taper[part[0] : part[-1] + 1]
         if sparse.issparse(block):
@@ -59,14 +75,6 @@ def kalman_moves(u: Array, outputs: Array, misses: Array, noise: Whitener, dt: f
             gain = block * (rows[part] @ weights)
         moves[:, part] = (gain @ misses.T).T
     return moves
-
-
-def square_root_moves(u: Array, outputs: Array, data: Array, noise: Whitener, dt: float) -> Array:
-    """Return the moves that give the members the Kalman posterior's mean and covariance, and are the least that do."""
-    deviations, mean = u - u.mean(axis=0), outputs.mean(axis=0)
-    left, gains, _ = np.linalg.svd(noise(outputs - mean) / np.sqrt(len(u)), full_matrices=False)
-    shrinking = left * ((1 + dt * gains**2) ** -0.5 - 1) @ (left.T @ deviations)
-    return np.asarray(kalman_moves(u, outputs, (data - mean)[None], noise, dt) + shrinking)
 
 
 def made_feasible(problem: Problem, u: Array) -> Array:

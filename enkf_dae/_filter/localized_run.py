@@ -32,10 +32,10 @@ class LocalizedRun(FilterRun):
         size = adaptive_dt(point, state.t, model.problem.data.size, 0.5**state.halvings) if isinstance(dt, str) else dt
         u = flow.span.frame.members(point.x)
         outputs = point.fit.outputs_of(u)
-        u = u + kalman_moves(u, outputs, model.problem.data - outputs, model.observation_noise, size, self._taper)
+        u = u + kalman_moves(u, outputs, model.problem.data, model.observation_noise, size, self._taper)
         if model.prior is not None:
             # The prior has no place, so it is not tapered. It needs no model run, so it can follow as an update.
-            u = u + kalman_moves(u, u, model.prior[0] - u, model.prior[1], size)
+            u = u + kalman_moves(u, u, model.prior[0], model.prior[1], size)
         works = (
             np.full(len(state.point.x), True)
             if state.sources is None

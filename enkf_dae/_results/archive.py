@@ -29,6 +29,7 @@ _OPTIONAL = [
     {"estimate": "d"},
     {"prediction_noise_std": "K"},
     {"prediction_index": "Ka"},
+    {"prediction_places": "K"},
     {
         "posterior_factor": "fd",
         "posterior_undetermined": "d",
@@ -152,5 +153,7 @@ def _check_entries(header: dict[str, Any], arrays: dict[str, Any]) -> None:
             raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
     if "layout" in header and sum(part.entries for part in Layout.read(header["layout"]).parts) != sizes["K"]:
         raise ValueError("the data sets do not add up")
+    if "prediction_places" in arrays and len({len(part) for part in header["places"]}) != 1:
+        raise ValueError("the names of the places do not add up")
     if "p" in sizes and (sizes["e"] != sizes["p"] + 1 or arrays["dense_pieces"][:, 0].sum() != sizes["c"]):
         raise ValueError("the pieces of the dense path do not add up")

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._basics import Array, Caveat, Code
 from .._problem.data.layout import Layout
+from .._problem.data.places import Places
 
 #: The fields that only a problem with inequalities or bounds has a use for.
 INEQUALITY_HISTORY = ("inequality_multiplier_max", "bound_multiplier_max", "active_inequalities")
@@ -93,6 +94,7 @@ class Prediction:
     index: Any = None
     #: For data that are not one real array: the same as real vectors, and how those divide.
     _stacked: "tuple[Prediction, Layout] | None" = field(default=None, kw_only=True)
+    _places: Places | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.index is not None and self._stacked is None:
@@ -108,6 +110,10 @@ def laid_out(stacked: Prediction, layout: Layout | None) -> Prediction:
         return stacked
     values = [layout.values(getattr(stacked, name)) for name in PREDICTION_ARRAYS[:-1]]
     return Prediction(*values, layout.places(stacked.index), _stacked=(stacked, layout))  # type: ignore[misc]
+
+
+def places_of(stacked: Prediction) -> Places | None:
+    return stacked._places
 
 
 def stacked_of(prediction: Prediction) -> tuple[Prediction, Layout | None]:

@@ -2,15 +2,16 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._basics import Array, Stats, calls, checks, name_of
 from .._problem.data.layout import Layout
+from .._problem.data.places import Places
 from . import archive
-from .parts import Prediction, laid_out
+from .parts import Prediction, laid_out, places_of
 from .solution import SUCCESSES
 
 FORMAT = "enkf_dae.samples"
@@ -106,7 +107,9 @@ class Samples:
         self._drawn()
         known, (low, high) = self._observed, _ends(self.outputs, level)
         noise = known.noise_std * (1.0 if self.noise_scale is None else np.median(self.noise_scale))
-        return laid_out(Prediction(known.data, self.outputs.mean(axis=0), low, high, noise, known.index), self._layout)
+        return laid_out(
+            replace(known, mean=self.outputs.mean(axis=0), low=low, high=high, noise_std=noise), self._layout
+        )
 
     def to_dict(self) -> dict[str, Array]:
         """Return each unknown's (chain, draw) array by name, as in ``arviz.convert_to_dataset(post.to_dict())``."""
@@ -123,6 +126,8 @@ class Samples:
         arrays = {name: getattr(self, "_bounds" if name == "bounds" else name) for name in _ARRAYS}
         arrays |= {name: getattr(self._observed, name) for name in _DATA}
         arrays |= {f"memory_{name}": value for name, value in self._memory[1].items()}
+        if (places := places_of(self._observed)) is not None:
+            header, arrays = header | places.entries()[0], arrays | places.entries()[1]
         archive.write(path, header, {name: np.asarray(v, float) for name, v in arrays.items() if v is not None})
 
     def __repr__(self) -> str:
@@ -172,16 +177,12 @@ def read_samples(path: str | os.PathLike[str]) -> Samples | None:
             **{"_bounds" if name == "bounds" else name: arrays.get(name) for name in _ARRAYS},
             names=header["names"] and tuple(header["names"]),
             stats=Stats(**{name: count for name, count in header["stats"].items() if name in vars(Stats())}),
-            _observed=observed(data, noise, index),
+            _observed=Prediction(data, None, None, None, noise, index, _places=Places.read(header, arrays)),
             _layout=header["layout"] and Layout.read(header["layout"]),
             _memory=(header["memory"], memory),
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: an entry is missing or malformed ({error}).") from None
-
-
-def observed(data: Array, noise_std: Array, index: np.ndarray) -> Prediction:
-    return Prediction(data, None, None, None, noise_std, index)
 
 
 def _ends(values: Array, level: Any) -> Array:

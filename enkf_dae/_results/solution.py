@@ -11,6 +11,7 @@ from .._basics import REMARKS, ROUNDING, Array, Caveat, Code, Stats, checks, req
 from .._constraints.inequalities import InequalityMultipliers
 from .._optimality.kkt import kkt_residuals
 from .._problem.data.layout import Layout
+from .._problem.data.places import Places
 from .._problem.problem import Problem
 from .._space.box import Box
 from .._space.frame import typical_spread
@@ -26,6 +27,7 @@ from .parts import (
     Prediction,
     fill_with_zeros,
     laid_out,
+    places_of,
     stacked_of,
 )
 
@@ -297,6 +299,8 @@ def entries_of(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
     prediction, layout = stacked_of(solution.prediction)
     header |= {} if layout is None else {"layout": layout.saved()}
     arrays |= {f"prediction_{name}": getattr(prediction, name) for name in PREDICTION_ARRAYS}
+    if (places := places_of(prediction)) is not None:
+        header, arrays = header | places.entries()[0], arrays | places.entries()[1]
     for prefix, group in (("history", solution.history), ("dense", solution._path)):
         arrays |= {} if group is None else {f"{prefix}_{name}": value for name, value in vars(group).items()}
     for name in () if has_inequality_multipliers(solution) else INEQUALITY_HISTORY:
@@ -309,6 +313,7 @@ def from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
         return kind(**{entry.name: arrays.get(f"{prefix}_{entry.name}") for entry in fields(kind)})
 
     prediction = Prediction(*(arrays.get(f"prediction_{name}") for name in PREDICTION_ARRAYS))
+    prediction = replace(prediction, _places=Places.read(header, arrays))
     counters = {entry.name for entry in fields(Stats)}
     return Solution(
         **{name: arrays[name] for name in _ARRAYS},

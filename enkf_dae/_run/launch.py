@@ -67,6 +67,10 @@ def quietly() -> Iterator[None]:
         _quiet.reset(token)
 
 
+def is_quiet() -> bool:
+    return _quiet.get()
+
+
 def raises_on_failure(on_failure: Any) -> bool:
     return checks.choice(on_failure, "on_failure", ("raise", "return")) == "raise"
 

@@ -228,4 +228,7 @@ class Record:
         band = outputs.mean(axis=0), outputs.min(axis=0), outputs.max(axis=0)
         model = self._reduced.model
         data, noise = model.problem.data.copy(), model.observation_noise.std.copy()
-        return laid_out(Prediction(data, *band, noise, model.observed.places), model.observed.layout)
+        return laid_out(
+            Prediction(data, *band, noise, model.observed.places, _places=model.observed.coordinates),
+            model.observed.layout,
+        )

@@ -24,12 +24,14 @@ from .._basics import (
 )
 from .._problem.model.forward import Model
 from .._problem.problem import data_caveats
-from .._results.samples import Samples, memory_of, observed, read_samples
+from .._results.parts import Prediction
+from .._results.samples import Samples, memory_of, read_samples
 from .._results.solution import SUCCESSES, IntegrationError
 from .._results.versions import library_versions
 from .._run.checkpoint import Checkpoint
 from .._run.findings import failure_caveats
 from .._run.identity import ProblemIdentity
+from .._run.launch import is_quiet
 from .._run.progress import progress_bar
 from .._run.run import RESAMPLE, Ending
 from .._run.stopping import Rules, StepInfo
@@ -117,7 +119,15 @@ class Sampler(ABC):
             versions=dict(library_versions()),
             names=self.problem.names,
             _bounds=None if box is None else np.array(box.sized(self.start.members.shape[1])),
-            _observed=observed(self.problem.data.copy(), model.observation_noise.std.copy(), model.observed.places),
+            _observed=Prediction(
+                self.problem.data.copy(),
+                None,
+                None,
+                None,
+                model.observation_noise.std.copy(),
+                model.observed.places,
+                _places=model.observed.coordinates,
+            ),
             _layout=model.observed.layout,
             _memory=(plain, arrays),
         )
@@ -218,7 +228,7 @@ def seed_of(seed: Any) -> int:
 
 def delivered(found: Samples, raises: bool) -> Samples:
     """Warn and raise as the public function that calls this. That a method is approximate is no news to its user."""
-    for text in found.warnings[found.options["method"] == "smoother" :] if found.success else ():
+    for text in found.warnings[found.options["method"] == "smoother" :] if found.success and not is_quiet() else ():
         warnings.warn(text, stacklevel=3)
     if raises and not found.success:
         raise IntegrationError(found)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basics import Array, Caveat, Code, checks
 from .._basics.run_checks import ON_FAILED_RUN
-from .._filter.localization import kalman_moves, made_feasible, square_root_moves, with_replacements
+from .._filter.localization import kalman_moves, made_feasible, with_replacements
 from .._problem.model.forward import CallableModel, Model
 from .._problem.prior import variance_outside
 from .._results.samples import Samples
@@ -52,17 +52,10 @@ class Smoothing(Sampler):
         if self._rounds < steps:
             lengths = _GROWTH ** (np.arange(steps) - steps + 1.0)
             rng = np.random.default_rng([self.options["seed"], self._rounds])
-            moved = u + self._moves(u, outputs, lengths[self._rounds] / lengths.sum(), rng)
+            dt, noise = lengths[self._rounds] / lengths.sum(), model.observation_noise
+            moved = u + kalman_moves(u, outputs, self.problem.data, noise, dt, self._taper, square_root=True)
             self.asked = made_feasible(self.problem, with_replacements(moved, works, rng))
         self._known, self._rounds = (u, outputs), self._rounds + 1
-
-    def _moves(self, u: Array, outputs: Array, dt: float, rng: np.random.Generator) -> Array:
-        """A tapered gain has no square root, so there each member gets data of its own."""
-        data, noise = self.problem.data, self.model.observation_noise
-        if self._taper is None:
-            return square_root_moves(u, outputs, data, noise, dt)
-        errors = noise.colour(rng.standard_normal(outputs.shape)) / np.sqrt(dt)
-        return kalman_moves(u, outputs, data + errors - errors.mean(axis=0) - outputs, noise, dt, self._taper)
 
     def _step(self) -> None:
         self.tell()

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 from ..studies._shared.table import Report
 
+#: The standard deviations that hold 95% of a Gaussian.
+INTERVAL = 1.96
 _MARKERS = "osD^vP*X<>hpd"
 #: Curves often coincide, so each scheme has an open marker of its own.
 STYLES: dict[str, dict[str, Any]] = {

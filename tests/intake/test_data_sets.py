@@ -128,7 +128,7 @@ def test_results_keep_the_structure(tmp_path):
     last = list(csv.DictReader((tmp_path / "fit.csv").read_text().splitlines()))[-1]
     assert (last["set"], last["part"], last["datum"], float(last["data"])) == ("z", "imag", "2", YZ[2].imag)
     figure = ek.plots.fit(best, grid={"a": np.arange(5), "z": [10, 20, 30]})
-    curves = {line.get_label(): line.get_xydata() for line in figure.axes[0].lines}
-    np.testing.assert_allclose(curves["z, imag"], np.c_[[10, 20, 30], Z.imag @ best.estimate])
-    assert "a, real" in ek.plots.estimate(best).axes[1].get_legend_handles_labels()[1]
+    curves = {line.get_label(): line.get_xydata() for line in figure.axes[2].lines}
+    np.testing.assert_allclose(curves["imag"], np.c_[[10, 20, 30], Z.imag @ best.estimate])
+    assert [panel.get_ylabel() for panel in ek.plots.estimate(best).axes[:2]] == ["a", "z"]
     pyplot.close("all")

@@ -53,7 +53,11 @@ def curve(u):
 
 
 def drawn(figure):
-    lines = np.concatenate([np.ravel(line.get_xydata()) for panel in figure.axes for line in panel.lines])
+    panels = [one for panel in figure.axes for one in (panel, *panel.child_axes)]
+    maps = [
+        np.ravel(part.get_array()) for panel in panels for part in panel.collections if part.get_array() is not None
+    ]
+    lines = np.concatenate([np.ravel(line.get_xydata()) for panel in panels for line in panel.lines] + maps)
     pyplot.close(figure)
     return lines
 
@@ -237,7 +241,48 @@ ARGUMENTS |= {
     "score.reference": ("Ju", MOVED, lambda v: tables(studies.score(CURVED, START, 0.01, START, reference=v))),
     "RungeKutta.tableau": ("", [0.5, 0.5], lambda v: ek.RungeKutta((np.eye(2), v))),
 }
+TAPER, PLANE = np.arange(1, 13).reshape(3, 4) / 12, np.array([[0.0, 0], [1, 0], [0, 1]])
+
+
+def smoothed(ensemble=START, **options):
+    return ek.sample(CURVED, ensemble, method="smoother", steps=1, **options)
+
+
+def asked_next(kind, outputs=START @ G.T, ensemble=START, **options):
+    jobs = kind(CURVED, ensemble, 2, **options)
+    jobs.tell(outputs)
+    return jobs.ask()
+
+
+def decayed(ensemble=START, **options):
+    return tables(studies.decay(CURVED, ensemble, 0.01, rtol=1e-4, **options))
+
+
+def own(**functions):
+    return flow(dynamics=type("Own", (ek.flows.Dynamics,), functions)())
+
+
+ARGUMENTS |= {
+    "Localized.taper": ("uu", np.diag(W) + 1, lambda v: flow(dynamics=ek.flows.Localized(v))),
+    "Inflated.std": ("u", W, lambda v: flow(dynamics=ek.flows.Inflated(0.1, v))),
+    "Dynamics.drive()": ("Ju", SAMPLES, lambda v: own(drive=lambda self, state: v)),
+    "Dynamics.metric()": ("uu", np.diag(W) + 1, lambda v: own(metric=lambda self, state: v)),
+    "gaspari_cohn.points": ("", W, lambda v: ek.flows.gaspari_cohn(v, 9)),
+    "gaspari_cohn.others": ("", W, lambda v: ek.flows.gaspari_cohn(W, 9, v)),
+    "decay.ensemble": ("ju", START, decayed),
+    "sample.ensemble": ("ju", START, lambda v: smoothed(v).samples),
+    "sample.localization": ("uk", TAPER, lambda v: smoothed(localization=v).samples),
+    "iterate.localization": ("uk", TAPER, lambda v: ek.iterate(CURVED, START, 1, localization=v).ensemble),
+    "Filter.localization": ("uk", TAPER, lambda v: asked_next(ek.Filter, localization=v)),
+    "Smoother.ensemble": ("ju", START, lambda v: ek.Smoother(CURVED, v).ask()),
+    "Smoother.localization": ("uk", TAPER, lambda v: asked_next(ek.Smoother, localization=v)),
+    "Smoother.tell.outputs": ("Jk", START @ G.T, lambda v: asked_next(ek.Smoother, v)),
+    "corner.truth": ("u", W, lambda v: drawn(plots.corner(smoothed(), truth=v))),
+    "field.truth": ("u", W, lambda v: drawn(plots.field(solution(), PLANE, truth=v))),
+    "field.grid": ("u.", PLANE, lambda v: drawn(plots.field(solution(), v))),
+}
 for name, use in {
+    "decay": decayed,
     "index_diagnostics": lambda **o: study(studies.index_diagnostics, **o)(START),
     "spectrum": lambda **o: study(studies.spectrum, **o)(START),
     "differentiation_index": lambda **o: study(studies.differentiation_index, **o)(START),

@@ -150,5 +150,8 @@ def test_names_reach_messages_files_and_figures(tmp_path):
     assert ek.load(tmp_path / "run.npz").names == tuple(names) and "do not determine _idle" in run.warnings[0]
     figure = ek.plots.estimate(run)
     figure.savefig(tmp_path / "estimate.png", dpi=20)
-    assert [label.get_text().strip("\u200b") for label in figure.axes[2].get_xticklabels()] == [r"\$a_\$", "_idle"]
+    assert [row.get_yticklabels()[0].get_text().strip("\u200b") for row in figure.axes[-1].child_axes] == [
+        r"\$a_\$",
+        "_idle",
+    ]
     assert len(ek.plots.fit(run, grid=[0, 1, 2, 4]).axes[1].lines) == 4

@@ -15,7 +15,10 @@ PRIOR = np.exp(-np.abs(PLACES[:, None] - PLACES) / 0.2)
 MATRIX, DATA = np.eye(30)[2::5] + 0.5 * np.eye(30)[3::5], np.sin(np.arange(6.0))
 NOISE = 0.01 * (np.eye(6) + 0.4 * np.eye(6, k=1) + 0.4 * np.eye(6, k=-1))
 TAPER = ek.flows.gaspari_cohn(PLACES, 0.6, PLACES[2::5])
-CURVED = {"constraint": ek.NonlinearEquality(lambda u: np.exp(u).mean() - 1.5), "bounds": (-2, 2)}
+CURVED = {
+    "constraint": ek.NonlinearEquality(lambda u: np.exp(u).mean() - 1.5, lambda u: np.exp(u) / 30),
+    "bounds": (-2, 2),
+}
 
 
 def field(forward=MATRIX, **options):

@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,23 @@ import numpy as np
 
 from ..._files import results
 from ..._files.problems.problem_file import ProblemFile, read_problem
+from ..._results.samples import Samples
 from ..._results.solution import IntegrationError, Solution
+from ..._run.launch import quietly
+from ..._sample.sample import sample
 from ..._solve.solve import solve
 from ..command import Command, one_line
 from ..output import (
     FIGURES,
     RESULT,
+    SAMPLES_FIGURES,
     Folder,
     absolute,
     out_option,
     protect,
     refuse_input,
     summarize,
+    summarize_samples,
     tell,
     verify_option,
 )
@@ -37,6 +42,14 @@ _WRITERS = {
     "ensemble.csv": results.write_ensemble,
     "fit.csv": results.write_fit,
     "history.csv": results.write_history,
+}
+#: Those for samples. The first two can be written even if there are none.
+_SAMPLES_WRITERS: dict[str, Any] = {
+    RESULT: Samples.save,
+    "summary.json": results.write_samples_summary,
+    "samples.csv": results.write_samples,
+    "intervals.csv": results.write_intervals,
+    "fit.csv": results.write_fit,
 }
 
 
@@ -79,13 +92,13 @@ def run(
     if verify:
         if not flows:
             raise ValueError(
-                "--verify applies to [solve]. The updates of [iterate] are exact, and [minimize] follows no path."
+                "--verify applies to [solve]. The updates of [iterate] are exact, and the others follow no path."
             )
         content.plan.options["verify"] = True
     protect(content.inputs)
     tell(content.notes)
     checkpoint = checkpoint or content.plan.options.get("checkpoint")
-    folder = _folder(out, checkpoint)
+    folder = _folder(out, checkpoint, content.plan.function is sample)
     progress = sys.stderr.isatty() if progress is None else progress
     try:
         with _termination_as_interrupt(), open_executor(workers, scheduler) as executor:
@@ -95,10 +108,13 @@ def run(
         raise Interrupted(f"Interrupted. {advice}") from None
 
 
-def _folder(out: Path, checkpoint: Path | None) -> Folder:
+def _folder(out: Path, checkpoint: Path | None, samples: bool) -> Folder:
     """Make the output folder, and check every file that will be written before any work is done."""
     folder = Folder(out)
-    names = [*_WRITERS, *folder.figure_files(*FIGURES)]
+    names = [
+        *(_SAMPLES_WRITERS if samples else _WRITERS),
+        *folder.figure_files(*(SAMPLES_FIGURES if samples else FIGURES)),
+    ]
     folder.check(*names)
     if checkpoint is not None:
         refuse_input(checkpoint, "Choose another checkpoint.")
@@ -112,32 +128,44 @@ def _folder(out: Path, checkpoint: Path | None) -> Folder:
 def _solve(file: Path, content: ProblemFile, folder: Folder, **options: Any) -> None:
     """Run, and write the results however the run ends."""
     try:
-        solution = content.plan.function(content.problem, content.ensemble, **(content.plan.options | options))
+        # Samples warn of all that the summary prints.
+        with quietly() if content.plan.function is sample else nullcontext():
+            solution = content.plan.function(content.problem, content.ensemble, **(content.plan.options | options))
     except (Exception, KeyboardInterrupt) as error:
         so_far = getattr(error, "solution", None)
-        if isinstance(so_far, Solution):
+        if isinstance(so_far, Solution | Samples):
             _write(so_far, folder, options["checkpoint"])
             if not isinstance(error, IntegrationError):
-                error.__notes__[-1] = f"The results end at t = {so_far.t[-1]:.6g}."
+                error.__notes__[-1] = (
+                    "" if isinstance(so_far, Samples) else f"The results end at t = {so_far.t[-1]:.6g}."
+                )
         if isinstance(error, ValueError | TypeError):
             raise ValueError(f"{file}: {one_line(error)}") from None
         raise
     _write(solution, folder, options["checkpoint"])
 
 
-def _write(solution: Solution, folder: Folder, checkpoint: Path | None) -> None:
+def _write(result: Solution | Samples, folder: Folder, checkpoint: Path | None) -> None:
     """The files come first, since printing may block. If they cannot be written, the summary is all that there is."""
     try:
-        for name, write in _WRITERS.items():
-            write(solution, folder.file(name))
-        folder.solution_figures(solution)
+        if isinstance(result, Samples):
+            for name, write in list(_SAMPLES_WRITERS.items())[: None if len(result.samples) else 2]:
+                write(result, folder.file(name))
+            folder.samples_figures(result)
+        else:
+            for name, write in _WRITERS.items():
+                write(result, folder.file(name))
+            folder.solution_figures(result)
         lines = folder.publish(checkpoint)
     except OSError as error:
         raise OSError(f"The results could not be written: {error.strerror or error}.") from None
     finally:
-        summarize(solution)
-        if solution.constraint_at_mean.size:
-            click.echo(f"  |A(mean)|       {np.abs(solution.constraint_at_mean[-1]).max():.1e}")
+        if isinstance(result, Samples):
+            summarize_samples(result)
+        else:
+            summarize(result)
+            if result.constraint_at_mean.size:
+                click.echo(f"  |A(mean)|       {np.abs(result.constraint_at_mean[-1]).max():.1e}")
     tell(lines)
 
 

@@ -19,13 +19,22 @@ def read_ensemble(top: Section, problem: Problem, overrides: dict[str, int]) -> 
     if overrides and (as_given or "samples" in value):
         with top.blame():
             raise ValueError(f"--{min(overrides)} does not apply, because this file gives its ensemble's members.")
-    if isinstance(value, list) and "minimize" in top and np.ndim(guess := top.array("ensemble")) == 1:
+    if (
+        isinstance(value, list)
+        and ("minimize" in top or "sample" in top)
+        and np.ndim(guess := top.array("ensemble")) == 1
+    ):
         with top.blame("ensemble"):
             return members_for(problem, guess)
     if as_given:
         return _members(top, "ensemble", problem)
     section = Section(top.document, "ensemble", value | overrides)
-    section.check_keys([*_DRAWING, "samples", "scale", "file"])
+    if draws_prior(top):
+        section.check_keys(["prior", "members", "seed", "dimension"], required=["members"])
+        with section.blame():
+            modes = checks.choice(section.values["prior"], "prior", ("random", "modes")) == "modes"
+            return problem.draw(section.values["members"], section.values.get("seed", 0), modes)
+    section.check_keys([*_DRAWING, "samples", "scale", "file", "prior"])
     if "samples" in section:
         with section.blame():
             for key in section.given(*_DRAWING):
@@ -34,6 +43,10 @@ def read_ensemble(top: Section, problem: Problem, overrides: dict[str, int]) -> 
     scale = section.arrays("scale")
     with section.blame():
         return problem.project(samples, **scale)
+
+
+def draws_prior(top: Section) -> bool:
+    return isinstance(value := top.values["ensemble"], dict) and "prior" in value
 
 
 def _members(section: Section, key: str, problem: Problem) -> Array:

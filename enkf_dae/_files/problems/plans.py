@@ -1,4 +1,4 @@
-"""How a problem file asks to be run: its tables [solve], [iterate] or [minimize], and [stop]."""
+"""How a problem file asks to be run: its tables [solve], [iterate], [minimize] or [sample], and [stop]."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from ..._filter.iterate import iterate
 from ..._filter.update import checked_dt
 from ..._geometry.closure import CLOSURES
 from ..._minimize.minimize import minimize
-from ..._results.solution import Solution
 from ..._run.stopping import Budget, Discrepancy, Rule, SteadyState
+from ..._sample.sample import sample
 from ..._solve.solve import solve
 from ..._solve.stepping.registry import METHODS
 from ...integrators._base import Method, option_names
-from .flows import read_dynamics
+from .flows import read_dynamics, read_taper
 from .sections import Section
 
 _SOLVE = (
@@ -31,17 +31,18 @@ _SOLVE = (
     "inflation_std",
     "multipliers",
 )
-_ITERATE = ("steps", "dt", "keep_every", "failed")
-_MINIMIZE = ("tol", "max_steps", "failed")
+_ITERATE = ("steps", "dt", "keep_every", "failed", "localization")
+_MINIMIZE = ("tol", "max_steps", "failed", "fit_noise")
+_SAMPLE = ("method", "draws", "chains", "steps", "seed", "fit_noise", "failed", "localization")
 _SHARED = ("callback", "checkpoint")
 _BUDGETS = ("forward_evaluations", "seconds")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`solve`, `iterate` or `minimize`, and its keyword arguments."""
+    """A verb, and its keyword arguments."""
 
-    function: Callable[..., Solution]
+    function: Callable[..., Any]
     options: dict[str, Any]
 
 
@@ -51,8 +52,8 @@ def read_plan(top: Section) -> Plan:
     if len(given) > 1:
         with top.blame():
             raise ValueError(
-                "give [solve] for the flow, [iterate] for the discrete filter or [minimize] for the optimum, not both "
-                f"[{given[0]}] and [{given[1]}]."
+                "give [solve] for the flow, [iterate] for the discrete filter, [minimize] for the optimum or [sample] "
+                f"for the posterior, not both [{given[0]}] and [{given[1]}]."
             )
     section, (function, read_options) = top.section(given[0]), _PLANS[given[0]]
     options = read_options(section)
@@ -68,17 +69,38 @@ def read_plan(top: Section) -> Plan:
 def _iterate_options(section: Section) -> dict[str, Any]:
     section.check_keys(_ITERATE + _SHARED, required=["steps"])
     with section.blame():
-        counts = {key: checks.integer(value, key) for key, value in section.given("steps", "keep_every").items()}
-        return counts | {key: checked_dt(value) for key, value in section.given("dt").items()} | _failed(section)
+        options = _counts(section, "steps", "keep_every") | _failed(section)
+        options |= {key: checked_dt(value) for key, value in section.given("dt").items()}
+    return options | _localization(section)
 
 
 def _minimize_options(section: Section) -> dict[str, Any]:
     section.check_keys(_MINIMIZE + _SHARED)
     with section.blame():
-        counts = {key: checks.integer(value, key) for key, value in section.given("max_steps").items()}
-        return (
-            counts | {key: checked_rtol(value, key) for key, value in section.given("tol").items()} | _failed(section)
-        )
+        options = _counts(section, "max_steps") | _fit_noise(section) | _failed(section)
+        return options | {key: checked_rtol(value, key) for key, value in section.given("tol").items()}
+
+
+def _sample_options(section: Section) -> dict[str, Any]:
+    section.check_keys(_SAMPLE + _SHARED)
+    with section.blame():
+        options = _counts(section, "draws", "chains", "steps") | _fit_noise(section) | _failed(section)
+    return options | section.given("method", "seed") | _localization(section)
+
+
+def _counts(section: Section, *keys: str) -> dict[str, Any]:
+    return {key: checks.integer(value, key) for key, value in section.given(*keys).items()}
+
+
+def _fit_noise(section: Section) -> dict[str, Any]:
+    return {key: checks.flag(value, key) for key, value in section.given("fit_noise").items()}
+
+
+def _localization(section: Section) -> dict[str, Any]:
+    """Read a matrix, or a table of the arguments of `gaspari_cohn`."""
+    if isinstance(value := section.values.get("localization"), dict) and "file" not in value:
+        return {"localization": read_taper(section.section("localization"), [], of_data=True)}
+    return section.arrays("localization")
 
 
 def _failed(section: Section) -> dict[str, Any]:
@@ -140,8 +162,9 @@ def _rules(section: Section) -> list[Rule]:
     return rules
 
 
-_PLANS: dict[str, tuple[Callable[..., Solution], Callable[[Section], dict[str, Any]]]] = {
+_PLANS: dict[str, tuple[Callable[..., Any], Callable[[Section], dict[str, Any]]]] = {
     "solve": (solve, _solve_options),
     "iterate": (iterate, _iterate_options),
     "minimize": (minimize, _minimize_options),
+    "sample": (sample, _sample_options),
 }

@@ -11,11 +11,11 @@ from ..._basics import Array, checks, listed
 from ..._basics.intake import Given, entries, read
 from ..._constraints import declared as constraints
 from ..._geometry.closure import closure_of
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, observed_of
 from ..._setup.start import checked_start
 from ..arrays.array_file import OPTIONS
 from ..programs.program import Program
-from .ensembles import read_ensemble
+from .ensembles import draws_prior, read_ensemble
 from .plans import Plan, read_plan
 from .sections import Document, Section
 
@@ -23,7 +23,7 @@ _PRIOR = ("prior_mean", "prior_std", "prior_cov")
 _KEYS = (
     *("forward", "forward_jac", "vectorized", "arguments", "names", "data", "missing", "noise_std", "noise_cov"),
     *("failure_value", *_PRIOR),
-    *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "stop"),
+    *("constraint", "bounds", "ensemble", "solve", "iterate", "minimize", "sample", "stop"),
 )
 #: A constraint's required keys, and its optional ones.
 _LINEAR, _QUADRATIC, _NONLINEAR = (("A", "b"), ()), (("A",), ("b", "c")), (("fun",), ("jac", "hess", "vectorized"))
@@ -79,12 +79,18 @@ def read_problem(path: str | os.PathLike[str], *, members: int | None = None, se
     with top.blame():
         problem = Problem(**{key: value for key, value in arguments.items() if not (uniform and key in _PRIOR)})
     overrides = {key: value for key, value in (("members", members), ("seed", seed)) if value is not None}
+    if uniform and draws_prior(top):
+        with top.blame():
+            size = checks.integer(problem.dimension or top.values["ensemble"].get("dimension"), "dimension")
+            arguments["prior_mean"] = checks.vector(arguments["prior_mean"], "prior_mean", size, fill=True)
+            problem, uniform = Problem(**arguments), False
     ensemble = read_ensemble(top, problem, overrides)
     with top.blame():
         if uniform:
             arguments["prior_mean"] = checks.vector(arguments["prior_mean"], "prior_mean", ensemble.shape[1], fill=True)
             problem = Problem(**arguments)
         _check_start(problem, ensemble, plan)
+    observed_of(problem).abscissa = _abscissa(getattr(problem.forward, "keywords", {}))
     return ProblemFile(problem, ensemble, plan, document.inputs, document.notes)
 
 
@@ -107,6 +113,12 @@ def _arguments(top: Section) -> dict[str, Any]:
         "constraint": [_constraint(section) for section in _constraint_sections(top)],
         "bounds": _bounds(top),
     }
+
+
+def _abscissa(arguments: dict[str, Any]) -> tuple[str, Array] | None:
+    """If just one of the model's arguments is a vector, figures take it for the places of data of its length."""
+    vectors = [(name, value) for name, value in arguments.items() if np.ndim(value) == 1]
+    return vectors[0] if len(vectors) == 1 else None
 
 
 def _sets(top: Section, key: str) -> Section | None:

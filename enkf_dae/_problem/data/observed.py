@@ -13,6 +13,7 @@ from ..._basics import Array, checks, listed
 from ..._basics.intake import Axis, Given, entries, is_sequence, order_of, read, text_of
 from .data_set import DataSet
 from .layout import Layout, Part
+from .places import Places
 
 
 class Observed:
@@ -41,6 +42,8 @@ class Observed:
         self.kept: Any = np.flatnonzero(~absent) if absent.any() else slice(None)
         self.values = np.concatenate([one.values for one in self.sets])[self.kept]
         self.layout = Layout(kind, [Part(k, int((~s.absent).sum()), len(s.shape), s.is_complex) for k, s in pairs])
+        #: A name and a vector that may hold the times or places of the rows.
+        self.abscissa: tuple[str, Array] | None = None
         self._keys = Axis(list(given), "data")
 
     @property
@@ -48,6 +51,10 @@ class Observed:
         """The index (K, ndim) of each value in its data set, filled up with zeros."""
         ndim = max(len(one.shape) for one in self.sets)
         return np.vstack([np.pad(one.places, [(0, 0), (0, ndim - len(one.shape))]) for one in self.sets])[self.kept]
+
+    @cached_property
+    def coordinates(self) -> Places | None:
+        return Places.of(self.sets, self.kept, self.abscissa)
 
     def describe(self, k: int) -> str:
         """Name the k-th value for a message."""

@@ -17,11 +17,11 @@ _WIDTHS = np.array([1.0, 1.0, 1.7, 1.1])
 #: Their lengths along the chart's first axis, which is where a ridge goes on.
 _LENGTHS = np.array([1.0, 1.0, 1.7, 3.5])
 #: The shares that they keep however the draws fall, since a tail that is too thin makes a chain stick.
-_RESERVED = np.array([0.0, 0.1, 0.1, 0.2])
+_RESERVED = np.array([0.0, 0.1, 0.1, 0.1])
 #: A chart with a smaller weight costs more time than it saves.
-_LEAST_WEIGHT = 0.01
+_LEAST_WEIGHT = 0.003
 #: So do more than this many.
-_MOST_CHARTS = 12
+_MOST_CHARTS = 16
 #: The steps of the multiplicative update of the weights.
 _EM_STEPS = 30
 #: So many of the largest importance weights are made equal.

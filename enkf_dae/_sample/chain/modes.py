@@ -12,6 +12,7 @@ from ..._space.box import Box, fixed_unknowns
 from ..._space.frame import typical_spread
 from .mixture import Chart, Mixture, tangent_basis
 from .surface import Surface, dual_directions
+from .target import Target
 from .truncated import truncated_gaussian
 
 #: Searches start from this many members at most, as far apart as can be.
@@ -26,6 +27,8 @@ _STRIDE = 100.0
 _ROUNDS = 6
 #: A direction that nothing limits starts at these multiples of its unknown's size, until draws reach the surface.
 _WIDEST = np.geomspace(10.0, 1e-4, 11)
+#: In a tail, the posterior may be this many times as wide as in its bulk.
+_FANNING = 3.0
 #: This share of them must.
 _REACHING = 0.6
 #: That is judged on this many.
@@ -62,15 +65,18 @@ def other_starts(members: Array, first: Array) -> list[Array]:
     return starts
 
 
-def secants(model: Model, u: Array, units: Array, scale: float) -> tuple[Array, Array, Array]:
+def secants(model: Model, u: Array, units: Array, scale: float | None) -> tuple[Array, Array, Array]:
     """Return the residuals at u, their slopes (d, K) over about a standard deviation, and each secant's length.
 
-    Secants of that length feel no noise in the model that would not spoil the posterior too. `scale` is the noise's.
+    Secants of that length feel no noise in the model that would not spoil the posterior too. `scale` is the noise's, or
+    None to fit that at u.
     """
     box, count = model.problem.bounds or Box(np.array([-np.inf]), np.array([np.inf])), model.problem.data.size
 
     def residuals(points: Array) -> Array:
+        nonlocal scale
         found = model.residuals(points, model.explore(points))
+        scale = scale or float(np.sqrt(np.mean(found[0, :count] ** 2)))
         found[:, :count] /= scale
         return found
 
@@ -122,6 +128,24 @@ def mode_at(surface: Surface, model: Model, found: Solution, scale: float, rng: 
         if np.isfinite(Mixture(surface, [chart], np.ones(1), 1).tried(_TRIED, rng)).all(axis=1).mean() >= _REACHING:
             break
     return Mode(x[0], chart, curvature)
+
+
+def chart_at(surface: Surface, target: Target, x: Array, local: Array) -> Chart | None:
+    """Return the Gaussian of the model's slopes at a point in a tail, where a ridge may have turned or widened.
+
+    It is no wider than a few times the covariance of the root `local`, and stays where it is along its longest axis.
+    """
+    frame, model, normals = surface.frame, target.model, surface.normals(x[None])
+    u, spread = frame.members(x[None])[0], np.linalg.norm(local @ frame.basis, axis=0)
+    centre, slopes, _ = secants(
+        model, u, np.where(spread > 0, spread, 1.0) * _STRIDE / 10, None if target.fit_noise else 1.0
+    )
+    if not (np.isfinite(normals).all() and np.isfinite(centre).all()):
+        return None
+    rows = (frame.basis @ slopes).T
+    root = inverse_root(rows, np.linalg.inv(local).T / _FANNING)
+    chart = Chart(x, tangent_basis(normals[0], root), dual_directions(normals, root)[0]).principal(frame)
+    return chart._replace(centre=x - chart.axes[1:] @ (centre @ rows) @ chart.axes[1:])
 
 
 def inverse_root(*parts: Array) -> Array:

@@ -46,6 +46,8 @@ class Chains(Sampler):
         self._caveats: list[Caveat] = []
         self._draws: list[tuple[Array, Array]] = []
         self._unbounded: np.ndarray | None = None
+        #: The unknowns that neither the data nor two bounds hold at the mode.
+        self._loose = np.zeros(start.members.shape[1], bool)
 
     @property
     def is_done(self) -> bool:
@@ -100,6 +102,7 @@ class Chains(Sampler):
 
     def _explore(self) -> None:
         members, rng, target = self.start.members, self._generator(0), self._target
+        # It refuses constraints that leave nothing to sample, before the model is run.
         Surface(self.problem, members, members[0], typical_spread(members))
         best = self._search(members, is_first=True)
         if best.status in ("bad_value", "too_many_failures"):
@@ -121,9 +124,10 @@ class Chains(Sampler):
             # A start at which the model fails raises ValueError.
             with suppress(BadValue, ValueError):
                 other = None if is_known(start) else self._search(start, False, lambda step: is_known(step.ensemble[0]))
-                if other is not None and other.status == "steady" and not is_known(other.estimate):
-                    if self._energy(other) < min(self._energy(one) for one, _ in found) - np.log(_NEGLIGIBLE):
-                        found.append((other, mode_at(surface, self.model, other, other.noise_scale or 1.0, rng)))
+                if other is None or other.status != "steady" or is_known(other.estimate):
+                    continue
+                if self._energy(other) < min(self._energy(one) for one, _ in found) - np.log(_NEGLIGIBLE):
+                    found.append((other, mode_at(surface, self.model, other, other.noise_scale or 1.0, rng)))
         found.sort(key=lambda pair: self._energy(pair[0]))
         self._begin([pair for pair in found if self._energy(pair[0]) < self._energy(found[0][0]) - np.log(_NEGLIGIBLE)])
 
@@ -144,6 +148,9 @@ class Chains(Sampler):
             & np.isfinite(drawn.normals).all(axis=(1, 2))
         )
         self._now = self._now.replaced(usable, drawn, usable)
+        if best.standard_errors is not None:
+            box = self.problem.bounds
+            self._loose = np.isinf(best.standard_errors) & (box is None or np.isinf(box.upper - box.lower))
         self._caveats = [caveat for caveat in notes_of(best).caveats if caveat.code in _PASSED_ON]
         if len(optima := [one for one, _ in found if one.converged]) > 1:
             apart = np.ptp([one.estimate for one in optima], axis=0) > np.linalg.norm(
@@ -178,7 +185,7 @@ class Chains(Sampler):
                 seen.joined(Seen.of(proposed, logs, stage), Seen.of(visited, np.nan, stage)),
             )
             if tuning.sweeps % tuning.stage == 0:
-                tuning, mixture = adapted(surface, self._modes, mixture, tuning, seen, rng)
+                tuning, mixture = adapted(surface, target, self._modes, mixture, tuning, seen, rng)
         else:
             self._draws.append((surface.frame.members(visited.x), visited.outputs))
         self._tuning, self._seen, self._mixture, self._now = tuning, seen, mixture, states[-1]
@@ -213,10 +220,10 @@ class Chains(Sampler):
             caveats = [Caveat(Code.NOT_CONVERGED, "The run ended during the warm-up, so there are no samples.")]
         elif self._unbounded is None:
             caveats.append(Caveat(Code.NOT_CONVERGED, "The run ended before it could look for mass beyond the draws."))
-        elif self._unbounded.any():
+        elif (unbounded := self._unbounded | (self._loose & bool(caveats))).any():
             text = (
-                f"The posterior seems to be improper: its density does not fall off in {named(names, self._unbounded)}, "
-                "far beyond the draws. No interval for that can be trusted. Give a prior or bounds."
+                f"The posterior seems to be improper: nothing holds {named(names, unbounded)} within any range, so no "
+                "interval for that can be trusted. Give a prior or bounds."
             )
             caveats.insert(0, Caveat(Code.IMPROPER, text))
         return fields | {"effective_size": sizes, "r_hat": r_hats, "converged": not caveats}, caveats + self._caveats
@@ -236,7 +243,7 @@ class Chains(Sampler):
             return {}, {}
         plain = {"tuning": asdict(self._tuning), "caveats": self._caveats, "kept": self._mixture.kept}
         u, outputs = self._drawn()
-        arrays = {"place": np.array(self._place), "weights": self._mixture.weights}
+        arrays = {"loose": 1.0 * self._loose, "place": np.array(self._place), "weights": self._mixture.weights}
         arrays |= {f"seen_{name}": part for name, part in self._seen._asdict().items()}
         arrays |= {f"now_{name}": part for name, part in self._now._asdict().items()}
         arrays |= {
@@ -256,7 +263,7 @@ class Chains(Sampler):
         if "tuning" not in plain:
             return
         self.options["chains"], self._place = saved.options["chains"], (arrays["place"][0], arrays["place"][1])
-        self._surface = Surface(self.problem, self.start.members, *self._place)
+        self._surface, self._loose = Surface(self.problem, self.start.members, *self._place), arrays["loose"] > 0
         charts = [*map(Chart, *(arrays[name] for name in Chart.__annotations__))]
         self._mixture = Mixture(self._surface, charts, arrays["weights"], plain["kept"])
         self._modes = [*map(Mode, arrays["modes"], charts, arrays["curvatures"])]

@@ -8,9 +8,10 @@ import numpy as np
 from ..._basics import TINY, Array
 from .fitting import fitted_charts
 from .mixture import Mixture, Weighted, capped
-from .modes import Mode
+from .modes import Mode, chart_at
 from .moves import Points
 from .surface import Surface
+from .target import Target
 
 #: The steps of a sweep. At least one is of each kind, so that either can carry the chains where the other fails.
 SWEEP = 8
@@ -20,9 +21,11 @@ _STAGES = 8
 _SHARE = 0.5
 #: and no fewer than this many for each dimension, and for two more.
 _LEAST = 60
+#: The slopes of the model are taken at this many points after each stage, where the proposal falls furthest short.
+_PROBED = 2
 #: The proposal is fitted to a power of the density, whose tails are found sooner. At these shares of the warm-up, it is
 #: below one by so much over the root of the dimension.
-_HEAT = ((0.5, 1.0), (1.2, 0.4))
+_HEAT = ((0.4, 0.8), (1.2, 0.4))
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,13 @@ class Seen(NamedTuple):
 
 
 def adapted(
-    surface: Surface, modes: list[Mode], mixture: Mixture, tuning: Tuning, seen: Seen, rng: np.random.Generator
+    surface: Surface,
+    target: Target,
+    modes: list[Mode],
+    mixture: Mixture,
+    tuning: Tuning,
+    seen: Seen,
+    rng: np.random.Generator,
 ) -> tuple[Tuning, Mixture]:
     """Return the tuning and the proposal for the next stage. After the last, there are only new weights."""
     effective = tuning.effective + sum(tuning.gains) / 2
@@ -109,6 +118,9 @@ def adapted(
             fitted_charts(surface, modes, mixture.root(), *pair, rng)
             for pair in ((points, worth), (tails, min(tails.worth, worth)))
         ]
+        for k in np.argsort(-excess)[:_PROBED].tolist():
+            if (chart := chart_at(surface, target, points.x[k], mixture.root())) is not None:
+                fits.append(([chart], np.array([0.5])))
         if charts := [chart for own, _ in fits for chart in own]:
             mixture = mixture.joined(charts, np.concatenate([shares for _, shares in fits]))
     # Each kind gets steps by the square of what one of them gains.
