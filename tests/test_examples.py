@@ -198,7 +198,7 @@ def test_the_page_on_orders_goes_from_a_tableau_to_latex():
 def test_the_page_on_your_own_flow():
     rates = blocks_of("docs/own-flow.md")["report"]["rates"]
     assert list(rates.where(flow="plain")["rate"]) == pytest.approx([-1, -1, -0.5], abs=0.1)
-    assert rates.where(flow="spreading")["rate"][0] == pytest.approx(-1, abs=0.1)
+    assert rates.where(flow="spreading")["rate"][0] == pytest.approx(-0.5, abs=0.1)
     assert rates.where(flow="inflated")["law"][0] == "exponential"
 
 

@@ -405,9 +405,9 @@ class IntegrationError(RuntimeError):
         Everything computed before the failure. Its `status` names the cause.
     """
 
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: object) -> None:
         super().__init__(solution)
-        self.solution = solution
+        self.solution: Any = solution
 
     def __str__(self) -> str:
         return f"{self.solution.status}: {self.solution.message}"

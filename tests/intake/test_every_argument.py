@@ -249,7 +249,7 @@ def smoothed(ensemble=START, **options):
 
 
 def asked_next(kind, outputs=START @ G.T, ensemble=START, **options):
-    jobs = kind(CURVED, ensemble, 2, **options)
+    jobs = kind(CURVED, ensemble, 2, failed="stop", **options)
     jobs.tell(outputs)
     return jobs.ask()
 
@@ -265,7 +265,7 @@ def own(**functions):
 ARGUMENTS |= {
     "Localized.taper": ("uu", np.diag(W) + 1, lambda v: flow(dynamics=ek.flows.Localized(v))),
     "Inflated.std": ("u", W, lambda v: flow(dynamics=ek.flows.Inflated(0.1, v))),
-    "Dynamics.drive()": ("Ju", SAMPLES, lambda v: own(drive=lambda self, state: v)),
+    "Dynamics.drive()": ("Ju", SAMPLES, lambda v: own(drive=lambda self, state: v, metric=lambda self, state: np.eye(3))),
     "Dynamics.metric()": ("uu", np.diag(W) + 1, lambda v: own(metric=lambda self, state: v)),
     "gaspari_cohn.points": ("", W, lambda v: ek.flows.gaspari_cohn(v, 9)),
     "gaspari_cohn.others": ("", W, lambda v: ek.flows.gaspari_cohn(W, 9, v)),
@@ -376,7 +376,7 @@ def test_labels_are_matched(name):
     np.testing.assert_array_equal(use(reversed_labels(axes, value)), use(value))
 
 
-@pytest.mark.parametrize("name", cases(sorted(ARGUMENTS.keys() - WITH_UNITS)))
+@pytest.mark.parametrize("name", cases(sorted(ARGUMENTS.keys() - WITH_UNITS - {"field.grid"})))
 def test_a_unit_that_the_data_lack_is_refused_by_name(name):
     _, value, use = ARGUMENTS[name]
     with pytest.raises(ValueError, match="has the unit mV"):

@@ -32,7 +32,7 @@ def ellipse(u):
 
 
 @pytest.mark.parametrize(
-    ("noise", "constraint"), [(0.3, ek.NonlinearEquality(ellipse)), (3.0, ek.QuadraticEquality([2 / 9, 2], c=-1))]
+    ("noise", "constraint"), [(0.3, ek.NonlinearEquality(lambda u: ellipse(u.T), vectorized=True)), (3.0, ek.QuadraticEquality([2 / 9, 2], c=-1))]
 )
 def test_an_ellipse(noise, constraint):
     """With δ(A), the measure of an ellipse is uniform in its parameter, and not in its length."""
@@ -71,15 +71,7 @@ def test_beside_a_bound_where_the_model_is_never_run_outside(datum):
         assert u[0] >= 0
         return [u[0], u[0] + u[1]]
 
-    post = (
-        ek.sample(
-            ek.Problem(model, [datum, 1.0], noise_std=1.0, bounds=([0, -np.inf], np.inf)),
-            [1.0, 1.0],
-            on_failure="return",
-        )
-        if datum > -3
-        else quiet(ek.Problem(model, [datum, 1.0], noise_std=1.0, bounds=([0, -np.inf], np.inf)), [1.0, 1.0])
-    )
+    post = quiet(ek.Problem(model, [datum, 1.0], noise_std=1.0, bounds=([0, -np.inf], np.inf)), [1.0, 1.0])
     grid = np.linspace(0, 6 / max(-datum, 1) * 2, 20_000)
     assert_follows(post, post.samples[:, 0], grid, np.exp(grid * datum - grid**2 / 2))
     assert_allclose(post.outputs, [model(u) for u in post.samples])
@@ -108,7 +100,7 @@ def test_units_and_a_tied_unknown_leave_the_posterior_alone(unit, tied):
     )
     problem = ek.Problem(lambda u: [u[0] / unit + (u[0] / unit) ** 3], [1.0], noise_std=1.0, constraint=tie)
     first, grid = np.linspace(-0.5, 1, 5), np.linspace(-3, 3, 20_000)
-    post = ek.sample(problem, np.column_stack([unit * first, np.exp(2 * first * tied)]))
+    post = quiet(problem, np.column_stack([unit * first, np.exp(2 * first * tied)]))
     assert_follows(post, post.samples[:, 0] / unit, grid, np.exp(-((grid + grid**3 - 1) ** 2) / 2))
 
 
@@ -224,7 +216,7 @@ def test_the_result_is_the_same_with_an_executor_and_after_any_interruption(tmp_
     for budget in (10, 250, 100, 300):
         part = quiet(fit(), START, 600, seed=3, checkpoint=path, stop=ek.Budget(forward_evaluations=budget))
         assert (part.status, part.converged) == ("budget", False) and len(part.samples) < 600
-    assert 0 < len(part.samples) and part.stats.forward_evaluations <= 660
+    assert len(part.samples) > 0 and part.stats.forward_evaluations <= 660
     assert_array_equal(quiet(fit(), START, 600, seed=3, checkpoint=path).samples, whole.samples)
     longer = quiet(fit(), START, 3000, seed=3, checkpoint=path)
     assert_array_equal(longer.samples[:600], whole.samples)

@@ -17,6 +17,8 @@ from ..._space.span import Span
 
 #: Broyden's method is at rounding error within this many steps, wherever its root is worth having.
 _STEPS = 25
+#: It is given up after this many steps that gain nothing, as on a line that misses the surface.
+_SETBACKS = 3
 
 
 class Surface:
@@ -56,7 +58,9 @@ class Surface:
         x, values = base.copy(), self.rows.values(base) / self.rows.lengths
         directions = directions * self.rows.lengths[:, None]
         inverse, left = np.tile(np.eye(count), (len(x), 1, 1)), np.arange(len(x))
+        least, setbacks = np.abs(values).max(axis=1), np.zeros(len(x))
         for _ in range(_STEPS):
+            left = left[setbacks[left] < _SETBACKS]
             rounding = EPS * (self.rows.reach + np.abs(x[left]).max(axis=1, keepdims=True))
             left = left[
                 (np.abs(values[left]) > rounding).any(axis=1) & np.isfinite(rounding + values[left]).all(axis=1)
@@ -73,7 +77,9 @@ class Surface:
             left, step, trial, new = (part[goes_on] for part in (left, step, trial, new))
             seen, row = along(inverse[left], new - values[left]), combine(step, inverse[left])
             inverse[left] += (step - seen)[:, :, None] * (row / np.vecdot(step, seen)[:, None])[:, None]
-            x[left], values[left] = trial, new
+            x[left], values[left], sizes = trial, new, np.abs(new).max(axis=1)
+            setbacks[left] += ~(sizes < least[left])
+            least[left] = np.fmin(least[left], sizes)
         return np.where(self._holds(x, values)[:, None], x, np.nan)
 
     def is_inside(self, x: Array) -> np.ndarray:
