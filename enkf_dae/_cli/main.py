@@ -6,10 +6,12 @@ from typing import Any
 import click
 
 from .._basics import checks
+from .._kernels import compiled
 from .._version import VERSION
 from .command import usage_line
 
 _COMMANDS = ("demo", "init", "run", "plot", "compare", "orders", "score", "index", "perturb")
+_KERNELS = "with compiled kernels" if compiled else "without compiled kernels, so small runs are slower"
 
 
 class _Commands(click.Group):
@@ -31,7 +33,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(VERSION, prog_name="enkf-dae")
+@click.version_option(VERSION, prog_name="enkf-dae", message=f"%(prog)s, version %(version)s, {_KERNELS}")
 def main() -> None:
     """Ensemble Kalman inversion under equalities, inequalities and bounds."""
     import matplotlib

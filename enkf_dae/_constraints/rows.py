@@ -3,6 +3,7 @@
 For coordinates x (J, r) and m rows, values are (J, m), normals (J, m, r) and Hessians (J, m, r, r).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -17,6 +18,9 @@ from .._kernels import kernel
 from .._space import differences
 from .._space.frame import Frame
 from .declared import Constraint, Group, Linear, Nonlinear, Quadratic
+
+#: The entries of the gradients that are gathered for one product.
+_BATCH = 1_000_000
 
 
 class Rows(Protocol):
@@ -141,9 +145,26 @@ class CallableRows:
         jac, name = self.constraint.jac, f"{self.name}'s jac"
         if jac is None:
             return differences.slopes(frame.within(self.frame.box), self.at_members, u, error=self.rounding)
-        given = (calls.call_on(jac, name, j, member) for j, member in enumerate(u))
-        shape, axes = (self.count, u.shape[1]), [self._rows or Axis(), self._unknowns]
-        return np.array([frame.pull(calls.returned_matrix(n, name, shape, axes, self._unit)) for n in given])
+        rows, shape = u.reshape(-1, u.shape[-1]), (self.count, u.shape[-1])
+        axes, found = [self._rows or Axis(), self._unknowns], np.empty((len(rows), self.count, frame.rank))
+        dense: dict[int, Array] = {}
+        for j, member in enumerate(rows):
+            value = calls.call_on(jac, name, j % u.shape[-2], member)
+            if self._is_bare(value, shape) or (self.count == 1 and self._is_bare(value, shape[1:])):
+                dense[j] = value.reshape(shape).copy()
+            else:
+                found[j] = frame.pull(calls.returned_matrix(value, name, shape, axes, self._unit))
+            # One product for many members is far faster than one for each.
+            if dense and (len(dense) * math.prod(shape) > _BATCH or j + 1 == len(rows)):
+                found[list(dense)], dense = (
+                    frame.pull(np.vstack(list(dense.values()))).reshape(len(dense), self.count, -1),
+                    {},
+                )
+        return found.reshape(*u.shape[:-1], self.count, frame.rank)
+
+    def _is_bare(self, value: Any, shape: tuple[int, ...]) -> bool:
+        """Such a value needs no intake, which would take far longer than most functions do."""
+        return self._unit is None and type(value) is np.ndarray and value.shape == shape and value.dtype == np.float64
 
     def hessians_at(self, u: Array, frame: Frame) -> Array:
         """Return the Hessians in `frame` at members (J, d)."""
@@ -161,7 +182,7 @@ class CallableRows:
             return differences.curvatures(frame, self.at_members, u, self.rounding)
 
         def normals(stack: Array) -> Array:
-            return np.array([self.normals_at(ensemble, frame).reshape(len(u), -1) for ensemble in stack])
+            return self.normals_at(stack, frame).reshape(*stack.shape[:2], -1)
 
         return differences.slopes(frame, normals, u).reshape(len(u), self.count, frame.rank, frame.rank)
 
@@ -185,12 +206,10 @@ class CallableRows:
         return values.reshape(*u.shape[:-1], -1)
 
     def _vector(self, value: Any, count: int | None) -> Any:
-        """A bare float needs no intake, which would take far longer than most functions do."""
-        if count is not None and self._unit is None:
-            if type(value) in (float, np.float64) and count == 1:
-                return (value,)
-            if type(value) is np.ndarray and value.shape == (count,) and value.dtype == np.float64:
-                return value.copy()
+        if count == 1 and self._unit is None and type(value) in (float, np.float64):
+            return (value,)
+        if count is not None and self._is_bare(value, (count,)):
+            return value.copy()
         return calls.as_vector(self._taken(value), self.name, count)
 
     def _taken(self, value: Any, *members: Axis) -> Array:

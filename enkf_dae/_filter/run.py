@@ -43,6 +43,7 @@ class FilterRun(EnsembleRun):
     def __init__(self, flow: Flow, controls: Controls, origin: Origin) -> None:
         guard = Guard(flow, "Stop earlier, or use minimize.")
         super().__init__(flow, controls, origin, guard, Contacts(flow), discrete=True)
+        flow.rows.deadline = flow.model.deadline
         memory = {} if origin.saved is None else notes_of(origin.saved).memory
         # In a saved state, the members that failed have been replaced already.
         sources = np.array(memory["sources"]) if origin.sources is None and memory.get("sources") else origin.sources

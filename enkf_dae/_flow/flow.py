@@ -49,7 +49,7 @@ class Point:
         values, self.normals = self.rows.evaluate(x)
         self.values = self.rows.gather(values)
         self.polyhedra = None if self.feasible_set is None else self.feasible_set.linearized(x, (values, self.normals))
-        self.fit = flow.data.at(x, self.covariance, outputs)
+        self.fit = flow.data.at(x, self.covariance, outputs, t)
         self._evaluate(flow)
 
     def _evaluate(self, flow: Any) -> None:

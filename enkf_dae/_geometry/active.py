@@ -1,9 +1,11 @@
 """The constraint rows that need a multiplier."""
 
+import time
+
 import numpy as np
 from scipy import linalg
 
-from .._basics import ACCUMULATED, EPS, INDEPENDENT, Array
+from .._basics import ACCUMULATED, EPS, INDEPENDENT, Array, OutOfBudget
 from .._basics.algebra import along, combine, gram, largest, solve_each, unit_rows
 from .._basics.calls import require_finite
 from .._constraints.declared import Group
@@ -75,6 +77,8 @@ class ActiveRows:
         self.quadratic = only if isinstance(only, QuadraticRow) else None
         #: Whether there is an algebraic equation to solve, and whether the Hessians change with the state.
         self.enforced = self.count > 0 and not closure.frozen
+        #: The moment, by `time.perf_counter`, after which a search for a root is given up.
+        self.deadline = np.inf
         self.has_functions = any(isinstance(block, CallableRows) for block in self._stack.blocks)
 
     def values(self, x: Array) -> Array:
@@ -91,6 +95,10 @@ class ActiveRows:
         if self._floors is not None:
             normals = normals * (np.linalg.norm(normals, axis=2) > self._floors)[:, :, None]
         return values, normals
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise OutOfBudget
 
     def hessians(self, x: Array) -> Array:
         return self._select(self._stack.hessians(x))

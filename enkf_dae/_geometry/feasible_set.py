@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basics import CLEAR, EPS, TINY, Array
 from .._basics.calls import require_finite
-from .._basics.polyhedra.nearest_point import Flat, Polyhedra
+from .._basics.polyhedra.nearest_point import Contact, Flat, Polyhedra
 from .._constraints.declared import Group
 from .._constraints.inequalities import Inequalities
 from .._constraints.rows import CallableRows
@@ -88,9 +88,9 @@ class FeasibleSet:
         rows = self.restored(x)
         return None if rows is None else rows.x
 
-    def restored(self, x: Array, factor: Array | None = None) -> Polyhedra | None:
+    def restored(self, x: Array, factor: Array | None = None, guess: Contact | None = None) -> Polyhedra | None:
         """Return the rows at a feasible state near x, in the metric of a `factor`, or None. Raises BadValue."""
-        rows, contact = None, None
+        rows, contact = None, guess
 
         def correct(x: Array, _: np.ndarray) -> Correction:
             nonlocal rows, contact
@@ -98,7 +98,7 @@ class FeasibleSet:
             violations, rounding = rows.violations()
             if (worst := np.array((violations / (rounding + TINY)).max(initial=0.0))) <= 1:
                 return Correction(x, worst, 1.0)
-            contact = rows.nearest(np.zeros_like(x), factor, contact)
+            contact = rows.nearest(np.zeros_like(x), factor, contact, eager=guess is not None)
             blocked = contact.blocked.any() and worst > CLEAR
             return Correction(
                 x + np.where(contact.blocked[:, None], 0.0, contact.v), worst * (np.nan if blocked else 1), 1.0, CLEAR

@@ -93,6 +93,7 @@ class Search:
         self._quality = Quality.BORROWED if self.slopes.matrix.any() and not objective.has_slopes else Quality.NONE
         self._secant, self._paired, self._slow = Secant(len(self.at.x)), False, False
         self._blind = self._rejections = 0
+        self._model: LocalModel | None = None
 
     def advance(self) -> None:
         """Take one step, or find that none is left to take."""
@@ -103,7 +104,9 @@ class Search:
         frame = self.objective.frame
         lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0]
         stretch = 1 / lengths if self._is_measured else np.maximum(self.linearizer.stretch, 1.0)
-        return LocalModel(self.feasible_set, self.at.x, self.slopes, self._secant.term, lengths, stretch)
+        guess = self._model and self._model.contact
+        self._model = LocalModel(self.feasible_set, self.at.x, self.slopes, self._secant.term, lengths, stretch, guess)
+        return self._model
 
     def scatter(self, model: LocalModel) -> tuple[float, float]:
         """Return how far, in standard errors, the error in the residual and that in the slopes may take a step."""

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .._basics import CLEAR, EPS, INDEPENDENT, TINY, Array, BadValue
-from .._basics.polyhedra.nearest_point import Polyhedra
+from .._basics.polyhedra.nearest_point import Contact, Polyhedra
 from .._geometry.feasible_set import FeasibleSet
 from .._geometry.newton import NEARBY_STEPS
 from .._optimality.stencils import Slopes
+from .normal_equations import MANY_UNKNOWNS, constrained_step, inverse_factor
 
 #: A slope counts from this multiple of its error.
 _ABOVE_BLUR = 2.0
@@ -62,12 +63,29 @@ class LocalModel:
     """
 
     def __init__(
-        self, feasible_set: FeasibleSet, x: Array, slopes: Slopes, second: Array, lengths: Array, stretch: Array
+        self,
+        feasible_set: FeasibleSet,
+        x: Array,
+        slopes: Slopes,
+        second: Array,
+        lengths: Array,
+        stretch: Array,
+        guess: Contact | None = None,
     ) -> None:
+        """`guess` has the rows that acted in the last model."""
         units = np.diag(lengths * stretch)
         self._feasible_set, self._x, self._second, self._lengths, self.units = feasible_set, x, second, lengths, units
-        self._range, self._slopes = np.linalg.qr(slopes.matrix)
-        self._blur, self._metric, self._start = slopes.blur, np.linalg.inv(units), feasible_set.linearized(x[None])
+        self._blur, self._metric, self._start = (
+            slopes.blur,
+            np.diag(1 / (lengths * stretch)),
+            feasible_set.linearized(x[None]),
+        )
+        self._gram = slopes.matrix.T @ slopes.matrix if len(x) > MANY_UNKNOWNS else None
+        # Without the decomposition, nothing is gained by a square matrix of slopes.
+        self._range, self._slopes = (
+            np.linalg.qr(slopes.matrix) if self._gram is None else (sparse.eye_array(len(slopes.matrix)), slopes.matrix)
+        )
+        self.contact = guess
         self._hessians: Array | None = None
 
     def size(self, step: Array) -> float:
@@ -121,7 +139,7 @@ class LocalModel:
         rows = held @ self.units.T
         rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)
         basis = linalg.null_space(rows, rcond=INDEPENDENT).T @ self.units if len(rows) else self.units
-        images, gains, mixing = np.linalg.svd(self._slopes @ basis.T)
+        images, gains, mixing = np.linalg.svd(self._slopes @ basis.T, len(self._slopes) < len(basis))
         directions, lacking = mixing @ basis, len(basis) - len(gains)
         errors = np.linalg.norm(directions @ self._blur, axis=1)
         errors += len(self.units) * EPS * np.linalg.norm(self._slopes @ self.units.T)
@@ -157,6 +175,8 @@ class LocalModel:
         weights = multipliers[: self._feasible_set.own]
         if not weights.any():
             return 0.0
+        # With many unknowns they cost more than the iterations that they save.
+        step = step * (self._gram is None)
         if self._hessians is None or step.any():
             hessians = np.nan_to_num(self._feasible_set.hessians((self._x + step)[None])[0], posinf=0.0, neginf=0.0)
             self._hessians = self._hessians if step.any() else hessians
@@ -166,6 +186,14 @@ class LocalModel:
     def _newton(self, rows: Polyhedra, residual: Array, step: Array, damping: float, bending: Array | float) -> Move:
         """Solve the quadratic program at `step`, in the space that the equalities leave free."""
         count, misfit = rows.equalities, residual + self._slopes @ step
+        if self._gram is not None:
+            resistance = self._second + np.diag(damping * self._metric.diagonal() ** 2)
+            gradient = misfit @ self._slopes + resistance @ step
+            if found := constrained_step(rows, self._gram + resistance + bending, gradient, self.contact):
+                self.contact, length = found
+                return Move(
+                    found[0].v[0], found[0].spread(found[0].multipliers, self._feasible_set.count)[0], length, damping
+                )
         directions, images, gains, _ = self.axes(rows.normals[0, :count])
         idle = _IDLE * gains.min(where=gains > 0, initial=gains.max(initial=0.0) or 1.0)
         extra, plain = self._second + bending, np.where(gains > 0, gains, idle) ** 2 + damping
@@ -205,7 +233,11 @@ class LocalModel:
         return None
 
     def _retraction(self, damping: float) -> Array:
-        _, gains, mixing = np.linalg.svd(self._slopes @ self.units.T)
+        if self._gram is not None:
+            factor = inverse_factor(self._gram + np.diag(damping * self._metric.diagonal() ** 2))
+            if factor is not None:
+                return factor
+        _, gains, mixing = np.linalg.svd(self._slopes @ self.units.T, len(self._slopes) < len(self.units))
         gains = np.sqrt(np.pad(gains, (0, len(mixing) - len(gains))) ** 2 + damping + TINY)
         return mixing @ self.units / np.maximum(gains / gains[0], 1 / _RETRACTION_RANGE)[:, None]
 
@@ -214,6 +246,6 @@ class LocalModel:
         # The model's metric leaves the whole way back to an unknown without effect, which may be unable to go it.
         for metric in (factor, self.units)[factor is self.units :]:
             with suppress(BadValue):
-                if (rows := self._feasible_set.restored(x[None], metric)) is not None:
+                if (rows := self._feasible_set.restored(x[None], metric, self.contact)) is not None:
                     return rows
         return None

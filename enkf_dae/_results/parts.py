@@ -78,8 +78,12 @@ class Prediction:
 
     Attributes
     ----------
-    data, mean, low, high : (K,) array
-        The observations, and the mean, least and greatest of ``G(u_j)`` over the members.
+    data : (K,) array
+        The observations.
+    mean : (K,) array
+        The mean of ``G(u_j)`` over the members.
+    low, high : (K,) array
+        The least and the greatest; or for `Samples`, the ends of the interval.
     noise_std : (K,) array
         The standard deviation of each datum. It is None in a file that does not record it, as is `index`.
     index : (K, ndim) array

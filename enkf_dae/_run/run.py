@@ -172,6 +172,8 @@ class Run(ABC):
             self._alerts.append(Caveat(Code.BUDGET_TOO_SMALL, text))
         if isinstance(spent, OutOfTime):
             return "budget", "The budget of wall time is spent, and the workers have not answered"
+        if time.perf_counter() > self._reduced.model.deadline:
+            return "budget", "The budget of wall time is spent"
         return "budget", "The budget of forward evaluations is spent"
 
     def _reason_not_to_start(self) -> Ending | None:

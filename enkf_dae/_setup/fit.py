@@ -3,6 +3,7 @@
 Residuals are whitened: ``Φ(u_j) = ½ ‖residual_j‖²``. A Tikhonov term is further residuals.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._problem.model.forward import CallableModel, Model
 from .._problem.model.precision import ErrorEstimate
 from .._space.differences import STENCIL
 from .._space.frame import Frame
+from .._space.shared_differences import Allowance
 from .covariance import Covariance
 
 #: For a model with an evaluation error, differences are up to this many times longer.
@@ -63,7 +65,7 @@ class LinearData:
         self.floor, self._variance = float(floor), float(model.observation_noise.std[0]) ** 2
         self._unweighted, self._weighted = factors
 
-    def at(self, x: Array, covariance: Covariance, outputs: Array | None = None) -> "LinearFit":
+    def at(self, x: Array, covariance: Covariance, outputs: Array | None = None, t: float = 0.0) -> "LinearFit":
         return LinearFit(self, x, covariance)
 
     def evaluate(self, x: Array, told: Array | None = None, least: int | None = None) -> Evaluation:
@@ -119,9 +121,11 @@ class CallableData:
     def __init__(self, model: CallableModel, frame: Frame, prior: Array) -> None:
         """``[x, 1] @ prior`` is the Tikhonov residual."""
         self.model, self.frame, self.prior = model, frame, prior
+        #: The errors that a run can bear in the slopes at each time, beyond those of the full stencil.
+        self.allowance: Callable[[float], Allowance | None] = lambda t: None
 
-    def at(self, x: Array, covariance: Covariance, outputs: Array | None = None) -> "CallableFit":
-        return CallableFit(self, x, covariance, outputs)
+    def at(self, x: Array, covariance: Covariance, outputs: Array | None = None, t: float = 0.0) -> "CallableFit":
+        return CallableFit(self, x, covariance, outputs, t)
 
     def evaluate(self, x: Array, told: Array | None = None, least: int | None = None) -> Evaluation:
         """Run the model, or take the outputs that are `told`. If it forgives, copies replace members that fail."""
@@ -138,9 +142,9 @@ class CallableData:
         whitened = self.model.observation_noise(outputs - self.model.problem.data)
         return np.hstack([whitened, x @ self.prior[:-1] + self.prior[-1]]) if self.prior.size else whitened
 
-    def slopes(self, u: Array) -> Array:
+    def slopes(self, u: Array, allowance: Allowance | None = None) -> Array:
         """Return the derivative (J, K, r) of each member's residual."""
-        return self.whitened(self.model.jacobians(u, self.frame).mT)
+        return self.whitened(self.model.jacobians(u, self.frame, allowance).mT)
 
     def whitened(self, slopes: Array) -> Array:
         """Return the same from the derivatives (J, r, K) of the outputs."""
@@ -162,14 +166,14 @@ class CallableFit:
         Their derivatives, which only inflation needs.
     """
 
-    def __init__(self, data: CallableData, x: Array, covariance: Covariance, outputs: Array | None) -> None:
+    def __init__(self, data: CallableData, x: Array, covariance: Covariance, outputs: Array | None, t: float) -> None:
         self.data, self.x, self.covariance = data, x, covariance
         self.members = data.frame.members(x)
         self.outputs = data.model(self.members) if outputs is None else outputs
         self.residuals = data.residuals(x, self.outputs)
         self.centred = self.residuals - self.residuals.mean(axis=0)
         self.cross = self.centred.T @ covariance.deviations / len(x)
-        self.slopes = data.slopes(self.members) if covariance.inflation else None
+        self.slopes = data.slopes(self.members, data.allowance(t)) if covariance.inflation else None
 
     @property
     def descent(self) -> Array:

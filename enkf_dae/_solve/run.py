@@ -22,6 +22,7 @@ from .._run.launch import launch
 from .._run.record import Snapshot
 from .._run.run import Ending
 from .._setup.fit import CallableData
+from .._space.shared_differences import Allowance
 from ..integrators._base import StepFailure
 from .monitors.locator import Locator, Stride
 from .monitors.singular import SingularWatch
@@ -29,6 +30,9 @@ from .monitors.stall import Remedy, Stall
 from .monitors.trials import UnusableTrials
 from .settings import Settings
 from .stepping.protocol import Segment, Step
+
+#: The slopes' truncation gets this share of rtol, and a step is at most about this share of the time so far.
+_SHARE = 0.1
 
 
 def integrate(setup: FlowSetup, settings: Settings) -> Solution:
@@ -124,6 +128,10 @@ class TimeLoop(EnsembleRun):
                 self._guard.rtol = expected
                 self._stall.start_afresh()
             if self._stepper.adaptive:
+                if isinstance(flow.data, CallableData):
+                    flow.data.allowance = partial(
+                        _allowance, self._settings.request.rtol, self._local_rtol, flow.lasting_rate(start)
+                    )
                 self.record.note_tolerances(self._local_rtol, atol)
             times = self._last.t, self._settings.t_final
             self._stepper.march(Segment(flow, start, *times, self._local_rtol, atol, self._forcing, self._kinked), self)
@@ -192,3 +200,8 @@ class TimeLoop(EnsembleRun):
         if not self._stepper.counts_factorizations:
             solution.stats.factorizations = None
         return solution
+
+
+def _allowance(rtol: float, local_rtol: float, rate: float, t: float) -> Allowance:
+    """A smooth error moves the path in proportion. A rough one is felt by the error control, the more the stiffer."""
+    return Allowance(_SHARE * rtol, local_rtol / (_SHARE * (1 + rate * t)))

@@ -91,12 +91,22 @@ def _first_differences(frame: Frame, fun: Batched, u: Array, h: Array, error: Ar
         moves = h[which] * frame.axes(which)[:, None]
         ahead, behind = _both_sides(fun, u, np.concatenate([moves, 2 * moves]))
         near, far = np.split(ahead - behind, 2)
-        # The odd part's estimates can agree by chance at a long step, but the even part is then large.
-        gap = np.maximum(3 * np.abs(2 * near - far), _BEND * np.abs(np.subtract(*np.split(ahead + behind, 2))))
-        gap = np.maximum(gap - _NOISE_GAIN * (error + EPS * np.abs(ahead[: len(near)])), 0.0)
+        gap = _gap(near, far, np.subtract(*np.split(ahead + behind, 2)), ahead[: len(near)], error)
         parts.append(np.stack([8 * near - far, gap]) / (12 * h[which]))
     result, gaps = np.concatenate(parts, axis=1)
     return result, gaps / np.fmax.reduce(np.abs(result), axis=(0, 1), initial=TINY)
+
+
+def _gap(near: Array, far: Array, even: Array, values: Array, error: Array | float) -> Array:
+    """The odd part's estimates can agree by chance at a long step, but the even part is then large."""
+    gap = np.maximum(3 * np.abs(2 * near - far), _BEND * np.abs(even))
+    return np.asarray(np.maximum(gap - _NOISE_GAIN * (error + EPS * np.abs(values)), 0.0))
+
+
+def is_smooth(near: Array, far: Array, even: Array, values: Array, h: Array) -> bool:
+    """Tell from a stencil's odd and even differences whether its step can stay as it is."""
+    sizes = np.abs((8 * near - far) / h).max(axis=(0, 1))
+    return bool((_gap(near, far, even, values, 0.0) / h <= _ROUGH * sizes).all())
 
 
 def _second_differences(frame: Frame, fun: Batched, u: Array, error: Array | float, weights: Array | None) -> Array:

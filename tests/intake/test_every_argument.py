@@ -265,7 +265,11 @@ def own(**functions):
 ARGUMENTS |= {
     "Localized.taper": ("uu", np.diag(W) + 1, lambda v: flow(dynamics=ek.flows.Localized(v))),
     "Inflated.std": ("u", W, lambda v: flow(dynamics=ek.flows.Inflated(0.1, v))),
-    "Dynamics.drive()": ("Ju", SAMPLES, lambda v: own(drive=lambda self, state: v, metric=lambda self, state: np.eye(3))),
+    "Dynamics.drive()": (
+        "Ju",
+        SAMPLES,
+        lambda v: own(drive=lambda self, state: v, metric=lambda self, state: np.eye(3)),
+    ),
     "Dynamics.metric()": ("uu", np.diag(W) + 1, lambda v: own(metric=lambda self, state: v)),
     "gaspari_cohn.points": ("", W, lambda v: ek.flows.gaspari_cohn(v, 9)),
     "gaspari_cohn.others": ("", W, lambda v: ek.flows.gaspari_cohn(W, 9, v)),

@@ -32,7 +32,11 @@ def ellipse(u):
 
 
 @pytest.mark.parametrize(
-    ("noise", "constraint"), [(0.3, ek.NonlinearEquality(lambda u: ellipse(u.T), vectorized=True)), (3.0, ek.QuadraticEquality([2 / 9, 2], c=-1))]
+    ("noise", "constraint"),
+    [
+        (0.3, ek.NonlinearEquality(lambda u: ellipse(u.T), vectorized=True)),
+        (3.0, ek.QuadraticEquality([2 / 9, 2], c=-1)),
+    ],
 )
 def test_an_ellipse(noise, constraint):
     """With δ(A), the measure of an ellipse is uniform in its parameter, and not in its length."""

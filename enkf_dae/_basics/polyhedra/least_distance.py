@@ -64,7 +64,8 @@ def shortest(
     found = Shortest(np.zeros(normals.own.shape[::2]), np.zeros(excess.shape), guess.copy(), np.zeros(len(guess), bool))
     found.active[:, :equalities] = True
     left = np.arange(len(guess))
-    for _ in range(_TRIALS):
+    # A fresh solve costs about as much as a trial for each row that acts.
+    for _ in range(max(_TRIALS, normals.own.shape[2] // _TRIALS**2)):
         w, multipliers, done, found.active[left] = _try(
             normals.of(left), lengths[left], excess[left], rounding[left], equalities, found.active[left], eager
         )
@@ -106,7 +107,12 @@ def _try(
     beyond[guess] = 0.0
     better, members, worst = guess & ~pulling, np.arange(len(w)), beyond.argmax(axis=1)
     better[members, worst] |= beyond[members, worst] > 0
-    return w, multipliers, done, better | (beyond > 0) if eager else better
+    if eager:
+        # More rows than unknowns cannot be independent, and their Gram matrix would only be dear.
+        most = min(w.shape[1], beyond.shape[1])
+        better |= (beyond > 0) & (beyond >= np.partition(beyond, -most, axis=1)[:, -most, None])
+        better &= (better.sum(axis=1) <= 2 * w.shape[1])[:, None] | guess
+    return w, multipliers, done, better
 
 
 def _all_at_once(normals: Normals, excess: Array, held: np.ndarray) -> Array:

@@ -105,15 +105,22 @@ class Polyhedra:
     blur: Array | float = 0.0
     thinnest: float = 0.0
 
-    def nearest(self, start: Array, factor: Array | None = None, guess: Contact | None = None) -> Contact:
-        """Return the points ``start + w @ factor`` with the shortest w. The factor is (k, n), (J, k, n) or I."""
+    def nearest(
+        self, start: Array, factor: Array | None = None, guess: Contact | None = None, eager: bool = False
+    ) -> Contact:
+        """Return the points ``start + w @ factor`` with the shortest w. The factor is (k, n), (J, k, n) or I.
+
+        `eager` suits rows that are nearly orthogonal in the metric, as bounds are in that of I.
+        """
         own, count = self.values.shape[1], len(self.flat.offsets)
         active = np.zeros((len(start), own + count), bool) if guess is None else guess.spread(guess.active, own + count)
         rows = np.flatnonzero(active[:, own:].any(axis=0))
         if self.margins is not None or len(rows) > _MOST * count:
             rows = np.arange(count)
         while True:
-            contact = self._among(rows, start, factor, active[:, np.append(np.arange(own), own + rows)])
+            contact = self._among(
+                rows, start, factor, active[:, np.append(np.arange(own), own + rows)], eager or factor is None
+            )
             if len(rows) == count:
                 return contact
             more = np.union1d(rows, self.flat.broken(contact.v + self.weight * self.x, self.weight))
@@ -141,7 +148,7 @@ class Polyhedra:
         excess[:, : self.equalities] = np.abs(excess[:, : self.equalities])
         return np.maximum(excess, 0.0), rounding
 
-    def _among(self, rows: np.ndarray, start: Array, factor: Array | None, guess: np.ndarray) -> Contact:
+    def _among(self, rows: np.ndarray, start: Array, factor: Array | None, guess: np.ndarray, eager: bool) -> Contact:
         if not guess.size:
             return Contact(start, rows, np.ones(guess.shape), np.zeros(guess.shape), guess, np.zeros(len(start), bool))
         normals = Normals(self.normals, self.flat.normals[rows])
@@ -150,6 +157,6 @@ class Polyhedra:
         if self.thinnest:
             level = (lengths < self.thinnest * normals.lengths()) & (np.arange(guess.shape[1]) >= self.equalities)
             excess, guess = np.where(level, -1.0, excess), guess & ~level
-        w, *found = shortest(whitened, lengths, excess, rounding, self.equalities, guess, factor is None)
+        w, *found = shortest(whitened, lengths, excess, rounding, self.equalities, guess, eager)
         move = w if factor is None else w @ factor if factor.ndim == 2 else (w[:, None] @ factor)[:, 0]
         return Contact(start + move, rows, lengths, *found)

@@ -32,6 +32,7 @@ def read_ensemble(top: Section, problem: Problem, overrides: dict[str, int]) -> 
     if draws_prior(top):
         section.check_keys(["prior", "members", "seed", "dimension"], required=["members"])
         with section.blame():
+            _dimension(section.values.get("dimension"), problem.dimension or 1, {})
             modes = checks.choice(section.values["prior"], "prior", ("random", "modes")) == "modes"
             return problem.draw(section.values["members"], section.values.get("seed", 0), modes)
     section.check_keys([*_DRAWING, "samples", "scale", "file", "prior"])

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..._basics import Array, BadValue, count_factorizations
+from ..._basics import INDEPENDENT, Array, BadValue, count_factorizations
 from ..._setup.fit import CallableFit
 from ..flow import Point
 from ..inequality_system import InequalityIterate
@@ -43,6 +43,8 @@ _SAME_STEP = 1e-6
 _RELAXATIONS = 4
 #: They count as converging if they fall by this factor.
 _CONVERGING = 0.1
+#: One member's Hessians serve all if they foretell how the normals differ to within this share.
+_FORETOLD = 0.03
 
 
 class Newton:
@@ -230,7 +232,7 @@ class Newton:
             if self._exact:
                 self._derivatives = Derivatives.exact(point)
             else:
-                hessians = np.nan_to_num(point.curved.hessians(point.x[: self._sampled]), posinf=0, neginf=0)
+                hessians = _hessians(point, self._sampled)
                 self._derivatives = Derivatives(hessians, self._term.cheap(point, self._model_curvatures))
         return self._derivatives
 
@@ -251,3 +253,17 @@ class Newton:
                 with suppress(BadValue):
                     self._curved_at, self._curvatures = x, model_curvatures(fit, 1 if merged else self._sampled)
         return self._curvatures
+
+
+def _hessians(point: Point, count: int) -> Array:
+    """Return the constraints' at the first members, or at one alone where that will do. Differences make them dear."""
+    rows, found = point.curved, point.curved.hessians(point.x[:1])
+    if count > 1 and rows.has_functions:
+        normals = (point.polyhedra or point).normals
+        changes, foretold = normals - normals[0], ((point.x - point.x[0]) @ found[0]).swapaxes(0, 1)
+        misses, sizes, lengths = (
+            np.abs(part).max(axis=(0, 2), initial=0.0) for part in (changes - foretold, changes, normals)
+        )
+        if not (misses <= _FORETOLD * sizes + INDEPENDENT * lengths).all():
+            found = np.concatenate([found, rows.hessians(point.x[1:count])])
+    return np.nan_to_num(found, posinf=0, neginf=0)

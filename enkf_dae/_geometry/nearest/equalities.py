@@ -8,6 +8,7 @@ from ..._basics import CLEAR, EPS, INDEPENDENT, Array
 from ..._basics.algebra import along, combine, gram, solve_each
 from ..active import ActiveRows
 from ..newton import Correction, newton
+from .secant import SecantHessians
 
 #: Each step must be at most this share of the one before, which keeps the iteration with the nearby root.
 CONTRACTION = 0.6
@@ -17,6 +18,8 @@ _ALIGNMENT = 0.8
 GAIN_MARGIN = 10
 #: And within this multiple of the error in differenced normals, whose estimate is rougher still.
 _BLUR_MARGIN = 1e2
+#: A root on the way to another is near enough within this share of the distance to its target.
+_ROUGH = 1e-2
 
 
 class Roots(NamedTuple):
@@ -25,12 +28,16 @@ class Roots(NamedTuple):
     x: Array
     impulse: Array
     found: np.ndarray
+    #: Whether a root is wanted to rounding error, and not only as the start for the next.
+    is_final: np.ndarray | bool = True
 
     def with_roots(self, x: Array, impulse: Array, found: np.ndarray) -> "Roots":
         return Roots(np.where(found, x, self.x), np.where(found, impulse, self.impulse), self.found | found)
 
 
-def newton_on(rows: ActiveRows, target: Array, factor: Array, start: Roots, curved: bool) -> Roots:
+def newton_on(
+    rows: ActiveRows, target: Array, factor: Array, start: Roots, curved: bool, secants: SecantHessians | None = None
+) -> Roots:
     """Iterate the members that are not yet `found`. Those that fail come back as they started. Raises BadValue.
 
     Unless `curved`, the constraints' Hessians are left out, and a step needs only m×m solves. That
@@ -38,21 +45,29 @@ def newton_on(rows: ActiveRows, target: Array, factor: Array, start: Roots, curv
     """
     impulse, minimum = start.impulse.copy(), start.found.copy()
     rounding, first = EPS * (np.abs(start.x).max() + rows.reach.max()), None
+    rough = np.maximum(_ROUGH * _largest(target - start.x, len(impulse)), rounding)
 
     def correct(x: Array, moving: np.ndarray) -> Correction:
         nonlocal first
-        # Hessians are the costly part, so only the members that still move get them.
+        rows.check_time()
+        # Only the members that still move are evaluated.
         sets, step, gain = moving[:, 0], np.zeros_like(x), np.ones(moving.shape)
         own = np.broadcast_to(sets, len(x))
-        values, normals = rows.evaluate(x)
-        bending = (impulse[sets, :, None, None] * rows.hessians(x[own])).sum(axis=1) if curved else None
-        first = normals if first is None else first
-        update = _step(rows, values[own], normals[own], bending, (target - x)[own], factor)
+        values, normals = rows.evaluate(x[own])
+        bending = None
+        if curved:
+            hessians = rows.hessians(x[own]) if secants is None else secants.at(own, x[own], normals)
+            bending = (impulse[sets, :, None, None] * hessians).sum(axis=1)
+        if first is None:
+            first = np.zeros((len(x), *normals.shape[1:]))
+            first[own] = normals
+        update = _step(rows, values, normals, bending, (target - x)[own], factor)
         step[own], impulse[sets], minimum[sets], gain[sets] = update
         # Differenced normals put a floor under the steps, in proportion to the distance projected.
         floor = rounding * (CLEAR + GAIN_MARGIN * gain) + _BLUR_MARGIN * rows.blur.max() * np.abs(target - x).max()
-        size = np.where(_aligned(rows, first, normals), _largest(step, len(sets)), np.nan)
-        return Correction(x + step, size, rounding, floor)
+        size = _largest(step, len(sets))
+        size[sets] = np.where(_aligned(rows, first[own], normals), size[sets], np.nan)
+        return Correction(x + step, size, np.where(start.is_final, rounding, rough), floor)
 
     x, settled = newton(correct, start.x, ~start.found, contraction=CONTRACTION)
     return start.with_roots(x, impulse, settled & minimum)

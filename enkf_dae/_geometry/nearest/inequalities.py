@@ -19,6 +19,7 @@ def newton_inside(feasible_set: FeasibleSet, target: Array, factor: Array, start
     impulse, flat = start.impulse.copy(), np.arange(feasible_set.count - feasible_set.own)
 
     def correct(x: Array, moving: np.ndarray) -> Correction:
+        feasible_set.rows.check_time()
         left, new, (size, rounding, floor) = moving[:, 0], x.copy(), np.zeros((3, len(x), 1))
         polyhedra = replace(feasible_set.linearized(x[left]), thinnest=CLEAR * ROUNDING * (1 + np.abs(x).max()))
         free, metric, last = (target - x)[left], factor, impulse[left]

@@ -16,6 +16,7 @@ from ..feasible_set import FeasibleSet
 from .equalities import Roots, newton_on
 from .inequalities import newton_inside
 from .quadric import Quadric
+from .secant import SecantHessians
 
 Root = tuple[Array, Array]
 #: Newton's method for a target, a factor and a start, with Hessians or without.
@@ -49,7 +50,12 @@ def nearest_feasible(rows: ActiveRows, origin: Array, target: Array, factor: Arr
     start, solver = _unmoved(rows, origin), partial(newton_on, rows)
     if rows.quadratic is not None:
         return Quadric(rows, rows.quadratic, target, factor).nearest() or _descend(solver, target, factor, start)
-    return _descend(solver, target, factor, _attempt(solver, target, factor, start, curved=False))
+    roots = _attempt(solver, target, factor, start, curved=False)
+    if rows.has_functions and not roots.found.all():
+        with suppress(BadValue):
+            guessing = partial(newton_on, rows, secants=SecantHessians(origin, rows.evaluate(origin)[1]))
+            roots = _descent(guessing, target, factor, roots)
+    return _descend(solver, target, factor, roots)
 
 
 def nearest_inside(
@@ -81,13 +87,13 @@ def _unmoved(rows: ActiveRows, origin: Array) -> Roots:
 
 def _follow(rows: ActiveRows, origin: Array, target: Array, factor: Array, roots: Roots) -> Root | None:
     """Follow each missing root while its target slides in from the origin."""
-    x, impulse, arrived = roots
+    x, impulse, arrived, _ = roots
     done, stride = np.zeros(arrived.shape), np.ones(arrived.shape)
     for _ in range(_TRIALS):
         if arrived.all() or stride.min() < _CONTINUATION_STRIDE:
             break
         reach = np.minimum(1.0, done + stride)
-        x, impulse, found = newton_on(
+        x, impulse, found, _ = newton_on(
             rows, origin + reach * (target - origin), factor, Roots(x, impulse, arrived), curved=True
         )
         done, stride = np.where(found, reach, done), np.where(found, 2 * stride, (reach - done) / 4)
@@ -96,18 +102,23 @@ def _follow(rows: ActiveRows, origin: Array, target: Array, factor: Array, roots
 
 
 def _descend(solver: Solver, target: Array, factor: Array, roots: Roots) -> Root | None:
+    x, pull, arrived, _ = _descent(solver, target, factor, roots)
+    return (x, pull) if arrived.all() else None
+
+
+def _descent(solver: Solver, target: Array, factor: Array, roots: Roots) -> Roots:
     """Take proximal steps: aim part of the way from the latest point to the target, until the whole way works.
 
     Unlike continuation from a fixed origin, this carries on downhill where a branch of minima ends.
     """
-    x, pull, arrived = roots
+    x, pull, arrived, _ = roots
     stride = np.ones(arrived.shape)
     for _ in range(_TRIALS):
         if arrived.all() or stride.min() < _DESCENT_STRIDE:
             break
-        x, impulse, found = _attempt(
-            solver, x + stride * (target - x), factor, Roots(x, stride * pull, arrived), curved=True
+        x, impulse, found, _ = _attempt(
+            solver, x + stride * (target - x), factor, Roots(x, stride * pull, arrived, stride == 1), curved=True
         )
         pull, arrived = impulse / stride, found & (stride == 1)
         stride = np.where(found, np.minimum(1.0, 2 * stride), stride / 4)
-    return (x, pull) if arrived.all() else None
+    return Roots(x, pull, arrived)

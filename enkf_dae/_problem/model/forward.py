@@ -15,6 +15,7 @@ from ..._basics.intake import entries
 from ..._basics.run_checks import ON_FAILED_RUN
 from ..._space import differences
 from ..._space.frame import Frame
+from ..._space.shared_differences import Allowance, shared_slopes
 from ..data.flags import FailureFlags
 from ..problem import Problem, axis_of_unknowns, observed_of, reader_of, regressors, weights_of
 from .parallel import Raised, Task, run_blocks
@@ -205,9 +206,14 @@ class CallableModel(Model):
     def forget(self) -> None:
         self._known.clear()
 
-    def jacobians(self, u: Array, frame: Frame) -> Array:
-        """Return each member's derivative (J, K, r) in `frame`, from `forward_jac` or by differences."""
+    def jacobians(self, u: Array, frame: Frame, allowance: Allowance | None = None) -> Array:
+        """Return each member's derivative (J, K, r) in `frame`, from `forward_jac` or by differences.
+
+        Members share differences as far as an `allowance` lets them.
+        """
         jac, u = self.problem.forward_jac, self._inside(u)
+        if jac is None and allowance and not self.has_evaluation_error:
+            return shared_slopes(frame.within(self.problem.bounds), self, u, allowance)
         if jac is None:
             # Steps that were fitted to an evaluation error would only get worse if they were shortened.
             excused = np.inf if self.has_evaluation_error else 0.0
