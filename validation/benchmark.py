@@ -72,12 +72,16 @@ def imex(task, exact):
 
 
 def plain():
-    for (dimension, members), bounds in {(256, 160): (1.5, 4), (64, 40): (), (24, 20): (0.4, 1.2)}.items():
+    for (dimension, members), bounds in {(256, 160): (1.7, 4), (64, 40): (), (24, 20): (0.6, 2.5)}.items():
         task, size = paper(members, dimension), f"d = {dimension}, J = {members}"
         exact = rivals.script(task, 1e-12)
         entries = [ours(task, "ida", exact), ours(task, "dop853", exact), rival("script", rivals.script, task, exact)]
+        compiled_run = rivals.diffrax_solver(task)
+        first_call = timed(lambda run=compiled_run: run(ERROR))[0]
+        entries.append(calibrate("diffrax, once compiled", compiled_run, exact, ERROR, 1e-4))
         race(entries, THREADS, REPEATS)
-        table(f"The plain flow: {size}, t = 10", [*entries, imex(task, exact)])
+        fresh = Entry("diffrax, first call", None, entries[-1].tol, entries[-1].error, {THREADS[-1]: first_call})
+        table(f"The plain flow: {size}, t = 10", [*entries, fresh, imex(task, exact)])
         for entry, bound in zip(entries, bounds, strict=False):
             target(f"Speed of `{entry.name}` over the script, {size}", entries[2].seconds / entry.seconds, bound)
 
@@ -213,7 +217,30 @@ def bounds():
     setup = ek.problems.elliptic("positive")
     run = ek.solve(setup.problem, setup.ensemble, 1e4, stop=ek.Discrepancy(setup.noise_level))
     print(f"| `ida`, u ≥ 0, until {run.status} | {run.stats.steps:,} | {figure(run.stats.seconds)} |")
-    target("Seconds to the discrepancy level with u ≥ 0", run.stats.seconds, 120, at_least=False)
+    setup = ek.problems.elliptic()
+    convex = ek.solve(setup.problem, setup.ensemble, 1e4, stop=ek.Discrepancy(setup.noise_level)).stats
+    print(f"| `ida`, the convex problem, likewise | {convex.steps:,} | {figure(convex.seconds)} |")
+    target(
+        "Time to the discrepancy level with u ≥ 0, over the convex problem's",
+        run.stats.seconds / convex.seconds,
+        20,
+        False,
+    )
+
+
+def search():
+    """Time minimize with a prior, bounds and a curved equality, against a decomposition of its own size."""
+    size, rng = 900, np.random.default_rng(0)
+    matrix, square = rng.normal(size=(64, size)) / np.sqrt(size), rng.normal(size=(size, size))
+    mean = ek.NonlinearEquality(lambda u: np.exp(u).mean() - 1.1, lambda u: np.exp(u) / size)
+    known = {"prior_mean": np.zeros(size), "prior_std": 1.0, "bounds": (-1, 1), "constraint": mean}
+    problem = ek.Problem(lambda u: matrix @ np.sinh(u), matrix @ rng.normal(size=size), noise_std=0.01, **known)
+    with blas(1):
+        svd, run = min(timed(lambda: np.linalg.svd(square))[0] for _ in range(3)), ek.minimize(problem, np.zeros(size))
+    print(
+        f"\n### minimize: d = {size}\n\n{run.stats.steps} steps in {run.stats.seconds:.1f} s, converged: {run.converged}"
+    )
+    target("Decompositions for each step of `minimize`", run.stats.seconds / svd / run.stats.steps, 8, at_least=False)
 
 
 def files():
@@ -239,7 +266,7 @@ def files():
 
 def main():
     sections = {
-        section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, files, dense)
+        section.__name__: section for section in (plain, stiff, kernels, black_box, scale, bounds, search, files, dense)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")

@@ -78,6 +78,30 @@ def script(task, tol, flow=None):
     return run.y[:, -1].reshape(shape)
 
 
+def diffrax_solver(task):
+    """Return the script's flow under diffrax's Dopri8, as a function of the tolerance that is compiled on its first call."""
+    import diffrax
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    flow = Flow(task)
+
+    def velocity(t, u, _):
+        deviations, normals = u - u.mean(axis=0), u * task.a + task.b
+        covariance = deviations.T @ deviations / len(u)
+        drive, reactions = (flow.pull - u @ flow.hessian) @ covariance, normals @ covariance
+        return drive - ((normals * drive).sum(axis=1) / (normals * reactions).sum(axis=1))[:, None] * reactions
+
+    @jax.jit
+    def run(start, tol):
+        control, term = diffrax.PIDController(rtol=tol, atol=tol), diffrax.ODETerm(velocity)
+        return diffrax.diffeqsolve(
+            term, diffrax.Dopri8(), 0.0, task.t_final, None, start, stepsize_controller=control
+        ).ys[0]
+
+    return lambda tol: np.asarray(run(task.start, tol))
+
+
 class IndexOne:
     """The index-1 system in log time with the multipliers out of the error test, which suits DAE solvers best."""
 

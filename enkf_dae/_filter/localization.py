@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._basics import SINGLE_PRECISION, Array, BadValue, checks
+from .._basics import SINGLE_PRECISION, Array, BadValue, Failure, checks
 from .._basics.intake import Axis
 from .._geometry.projection import interior
 from .._geometry.projection.search import Unmet
@@ -15,6 +15,8 @@ from .._space.frame import typical_spread
 
 #: The entries of the gain, or of their factors, that are formed at once.
 _BLOCK = 2_000_000
+#: A projection, or a member that is drawn afresh, cannot raise the mean variance by this factor.
+_GROWN = 2.0
 
 
 def taper_for(problem: Problem, ensemble: Any, value: Any) -> Any:
@@ -75,6 +77,17 @@ def _applied(deviations: Array, weights: Array, misses: Array, taper: Any) -> Ar
             gain = block * (rows[part] @ weights)
         moves[:, part] = (gain @ misses.T).T
     return moves
+
+
+def require_stable(start: Array, members: Array) -> None:
+    """Raise Failure if the members have spread out, which no true Kalman update makes them do."""
+    units = typical_spread(start)
+    if (growth := np.mean((members.std(axis=0) / units) ** 2)) > _GROWN:
+        raise Failure(
+            "inaccurate",
+            f"The localised updates diverge: the members' variance has grown {growth:.2g}-fold. The taper cuts into a gain "
+            "whose entries cancel, as for precise data that overlap. Use a wider taper, or fewer and shorter updates.",
+        )
 
 
 def made_feasible(problem: Problem, u: Array) -> Array:

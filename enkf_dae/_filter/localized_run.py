@@ -12,7 +12,7 @@ from .._results.solution import Solution
 from .._run.controls import Controls
 from .._run.ensemble.run import Origin
 from .._run.record import Snapshot
-from .localization import kalman_moves, made_feasible, with_replacements
+from .localization import kalman_moves, made_feasible, require_stable, with_replacements
 from .run import FilterRun
 from .update import Update, adaptive_dt, survivors_of
 
@@ -41,6 +41,7 @@ class LocalizedRun(FilterRun):
             if state.sources is None
             else state.sources == np.arange(len(state.sources))
         )
+        require_stable(self._reduced.start.members, u)
         u = made_feasible(model.problem, with_replacements(u, works, np.random.default_rng(state.taken)))
         self.asked = Update(state.t + size if isinstance(dt, str) else (state.taken + 1) * dt, u, np.zeros(0))
 

@@ -18,7 +18,7 @@ from .dynamics.base import Dynamics
 #: A smaller rate means that the data exert no force, and its inverse would overflow in products.
 _NO_FORCE = 1e-200
 #: When S_j is this much smaller than the terms that sum to it, C is applied through its factor.
-_THIN = 1e-4
+THIN = 1e-4
 
 
 class Point:
@@ -88,7 +88,7 @@ class Point:
 
     def _is_thin(self) -> bool:
         terms = self.rows.gather(weighted_squares(self.normals, self.covariance.variances))
-        return not least_share(self.schur, terms) > _THIN
+        return not least_share(self.schur, terms) > THIN
 
 
 class InflatedSetup(Setup):

@@ -150,6 +150,9 @@ class InequalitySystem:
             contact = contact._replace(multipliers=contact.multipliers / blend)
         return InequalityIterate(point.x.ravel(), point, contact, speed * contact.v, speed, speed * rate, blend)
 
+    def decay(self, s: float) -> float:
+        return self.clock.speed(s) * self._rate(s)
+
     def scales(self, decay: float) -> Array:
         """Return κ, with which ν is of the size of the other side of its equation."""
         return decay * self.flow.tau * self._variances

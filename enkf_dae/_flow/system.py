@@ -102,7 +102,7 @@ class System:
     def residual(self, s: float, z: Array, zp: Array, out: Array, step: float = 0.0, near: Any = None) -> Iterate:
         """Write F into `out`, and return the iterate. Raises BadValue. Only inequalities use `step` and `near`."""
         x, blocks = self.split(z.copy())
-        point, speed, decay = self.flow.at(self.clock.time(s), x), self.clock.speed(s), self._decay(s)
+        point, speed, decay = self.flow.at(self.clock.time(s), x), self.clock.speed(s), self.decay(s)
         if self.is_usual:
             given, multipliers = zp[: self.states].reshape(self._shape).copy(), blocks[0]
             rows = point.normals, point.reactions, point.values
@@ -141,11 +141,12 @@ class System:
 
     def eliminated(self, s: float, point: Point, near: Any = None) -> Iterate:
         """Solve for the multipliers. The iterate's `motion` is x': the system as an ordinary differential equation."""
-        speed, decay = self.clock.speed(s), self._decay(s)
+        speed, decay = self.clock.speed(s), self.decay(s)
         multipliers = point.multipliers(decay / speed)
         return Iterate(point, multipliers, None, point.velocity(multipliers, speed), speed, decay)
 
-    def _decay(self, s: float) -> float:
+    def decay(self, s: float) -> float:
+        """Return φ α."""
         return self.clock.decay(s) if self._stabilized else 0.0
 
     def _follow(self, forcing: Forcing, s: float, point: Point, blocks: Array, rate: Array) -> None:

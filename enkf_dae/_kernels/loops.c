@@ -3,6 +3,7 @@
 #include <float.h>
 #include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "loops.h"
@@ -305,7 +306,39 @@ LOOP(border_solution) {
     }
 }
 
+LOOP(quadric_velocity) {
+    ptrdiff_t count = SIZE('j'), r = SIZE('r'), n = count * r;
+    const double *gains = ALL(2), *offsets = ALL(3), *slope = ALL(4);
+    /* The descents and then the normals, the same times C, C itself, and the mean. */
+    double *rows = calloc(4 * n + r * r + r, sizeof(double)), least = INFINITY;
+    NUMBER(9) = NAN;
+    if (!rows) return;
+    double *images = rows + 2 * n, *covariance = rows + 4 * n, *mean = covariance + r * r;
+    EACH(j, 'j') EACH(k, 'r') mean[k] += ROW(0, j)[k];
+    EACH(k, 'r') mean[k] /= count;
+    EACH(j, 'j') {
+        const double *x = ROW(0, j), *bent = ROW(1, j);
+        EACH(k, 'r') images[j * r + k] = x[k] - mean[k];
+        EACH(k, 'r') rows[j * r + k] = x[k] * gains[k] + offsets[k];
+        EACH(k, 'r') rows[n + j * r + k] = bent[k] + slope[k];
+    }
+    multiply((Product){images, images, 1, r, r, r, count, r, 1.0 / count, covariance});
+    multiply((Product){rows, covariance, r, 1, r, 2 * count, r, r, 1.0, images});
+    EACH(k, 'r') mean[k] = covariance[k * (r + 1)];
+    EACH(j, 'j') {
+        const double *x = ROW(0, j), *normal = rows + n + j * r, *drive = images + j * r, *reaction = drive + n;
+        double value = dot(x, ROW(1, j), r) / 2 + dot(x, slope, r) + NUMBER(5), schur = dot(normal, reaction, r), terms;
+        double multiplier = (dot(normal, drive, r) + NUMBER(7) * value) / schur, speed = NUMBER(6), *out = ROW(8, j);
+        SUM(terms, r, normal[k] * normal[k] * mean[k]);
+        least = smaller(schur / terms, least);
+        EACH(k, 'r') out[k] = (drive[k] - multiplier * reaction[k]) * speed;
+    }
+    NUMBER(9) = least;
+    free(rows);
+}
+
 const Loop LOOPS[] = {
+    {"quadric_velocity", "jr,jr,r,r,r,.,.,.>jr,.", quadric_velocity, is_small_product},
     {"times_square", "jr,rr>jr", times_square, is_small_product},
     {"times_each", "kmr,rr>kmr", times_each, is_small_product},
     {"mean_outer_product", "jr>rr", mean_outer_product, is_small_product},

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._basics import INDEPENDENT, ROUNDING, Array
+from .._basics import INDEPENDENT, ROUNDING, Array, named
 from .._constraints.declared import Group, Linear
 from .._constraints.rows import Stack
 from .._space.frame import Frame
@@ -18,15 +18,29 @@ _NOTICED = 0.01
 _NEWTON_STEPS = 8
 
 
-def prior_draws(mean: Array, prior: Whitener, count: int, rng: np.random.Generator, modes: bool) -> Array:
+def prior_draws(
+    mean: Array, prior: Whitener, count: int, rng: np.random.Generator, modes: bool, names: tuple[str, ...] | None
+) -> Array:
     if not modes:
         return mean + prior.colour(rng.standard_normal((count, len(mean))))
     rows = _leading_modes(prior, count - 1)
-    if (lost := 1 - np.vdot(rows, rows) / (prior.std @ prior.std)) > _NOTICED:
-        warnings.warn(f"The {len(rows)} leading modes leave out {lost:.0%} of the prior's variance.", stacklevel=3)
+    lost, frozen = (
+        1 - np.vdot(rows, rows) / (prior.std @ prior.std),
+        frozen_unknowns(prior, np.linalg.norm(rows, axis=0), names),
+    )
+    if lost > _NOTICED or frozen:
+        warnings.warn(
+            f"The {len(rows)} leading modes leave out {lost:.0%} of the prior's variance.{frozen}", stacklevel=3
+        )
     mixing = rng.standard_normal((count, len(rows)))
     left, _, right = np.linalg.svd(mixing - mixing.mean(axis=0), full_matrices=False)
     return np.asarray(mean + np.sqrt(count) * left @ right @ rows)
+
+
+def frozen_unknowns(prior: Whitener, spread: Array, names: tuple[str, ...] | None) -> str:
+    """Return a sentence on the unknowns that have next to none of the prior's spread, as one in small units may."""
+    frozen = named(names, spread < _NOTICED * prior.std)
+    return f" The members have no spread in {frozen}, so no interval for that holds." * bool(frozen)
 
 
 def variance_outside(prior: Whitener, members: Array) -> float:

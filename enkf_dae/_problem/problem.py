@@ -191,15 +191,16 @@ class Problem:
             leading modes. A warning says how much of the variance those leave out, if it is over 1%.
         """
         count, rng, prior = checks.integer(members, "members", 2), checks.generator(seed), self._weights.prior
-        is_boxed = self.dimension is not None and self.bounds is not None and np.isfinite(self.bounds).all()
+        is_boxed = self.bounds is not None and np.isfinite(self.bounds).all()
         if prior is None and (checks.flag(modes, "modes") or not is_boxed):
             raise ValueError("problem has no prior to draw from. Give it prior_mean, and prior_std or prior_cov.")
-        assert self.dimension is not None
+        if self.dimension is None:
+            raise ValueError("Nothing tells the number of unknowns. Give problem names, or a bound for each of them.")
         require_memory(6.0 * count * self.dimension, f"An ensemble of shape {(count, self.dimension)}", "Use fewer.")
         if prior is None:
             assert self.bounds is not None
             return self.project(rng.uniform(*self.bounds, (count, self.dimension)))
-        draws = prior_draws(*prior, count, rng, checks.flag(modes, "modes"))
+        draws = prior_draws(*prior, count, rng, checks.flag(modes, "modes"), self.names)
         with np.errstate(all="ignore"):
             return self.project(conditioned(draws, prior[1], self.constraints), scale=prior[1].std)
 

@@ -12,7 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from .._basics import Array, BadValue, Caveat, Code, Failure, OutOfBudget, OutOfTime, TooManyFailures, release_frames
+from .._basics import (
+    Array,
+    BadFlow,
+    BadValue,
+    Caveat,
+    Code,
+    Failure,
+    OutOfBudget,
+    OutOfTime,
+    TooManyFailures,
+    release_frames,
+)
 from .._constraints.precision import imprecise_constraint
 from .._flow.clock import PLAIN_TIME
 from .._problem.problem import data_caveats
@@ -128,8 +139,12 @@ class Run(ABC):
 
     def _due(self, end: float) -> list[float]:
         """Return the output times in a step to `end`. The one at the final time is added when the run is closed."""
-        times = self._times[bisect_right(self._times, self._last.t) : bisect_right(self._times, end)]
-        return [t for t in ([end] if self._controls.keeps(self._taken + 1) else times) if t != self._controls.t_final]
+        controls, times = self._controls, self._times
+        if controls.keep_every is not None and controls.keeps(self._taken + 1):
+            times = [end]
+        else:
+            times = times[bisect_right(times, self._last.row.t) : bisect_right(times, end)]
+        return times and [t for t in times if t != controls.t_final]
 
     def _advance(self, seen: Snapshot, crossing: Crossing | None, jitter: float = 0.0) -> None:
         """Move on to the end of a step. Members that move by less than `jitter` are at a steady state."""
@@ -158,6 +173,8 @@ class Run(ABC):
             return status, reason + self._cause()
         except TooManyFailures as error:
             return "too_many_failures", f"After t = {self._last.t:.6g} {error}. Mend the model, or give bounds."
+        except BadFlow as error:
+            return "bad_value", f"Just after t = {self._last.t:.6g}, {error}."
         except BadValue as error:
             return "bad_value", (
                 f"Just after t = {self._last.t:.6g}, {str(error) or 'the state is not finite'}, and the run cannot "

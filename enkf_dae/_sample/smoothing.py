@@ -6,12 +6,13 @@ import numpy as np
 
 from .._basics import Array, Caveat, Code, checks
 from .._basics.run_checks import ON_FAILED_RUN
-from .._filter.localization import kalman_moves, made_feasible, with_replacements
+from .._filter.localization import kalman_moves, made_feasible, require_stable, with_replacements
 from .._problem.model.forward import CallableModel, Model
-from .._problem.prior import variance_outside
+from .._problem.prior import frozen_unknowns, variance_outside
 from .._results.samples import Samples
 from .._run.identity import digest_of
 from .._setup.start import Start
+from .._space.box import fixed_unknowns
 from .run import Memory, Sampler, Watchers, seed_of
 
 #: The usual number of updates.
@@ -54,6 +55,8 @@ class Smoothing(Sampler):
             rng = np.random.default_rng([self.options["seed"], self._rounds])
             dt, noise = lengths[self._rounds] / lengths.sum(), model.observation_noise
             moved = u + kalman_moves(u, outputs, self.problem.data, noise, dt, self._taper, square_root=True)
+            if self._taper is not None:
+                require_stable(self.start.members, moved)
             self.asked = made_feasible(self.problem, with_replacements(moved, works, rng))
         self._known, self._rounds = (u, outputs), self._rounds + 1
 
@@ -73,12 +76,17 @@ class Smoothing(Sampler):
         )
         if round(self._outside, 2):
             text += f" The members' span leaves out {self._outside:.0%} of the prior's variance."
-        caveats = [Caveat(Code.APPROXIMATE, text)]
+        caveats, problem = [Caveat(Code.APPROXIMATE, text)], self.problem
+        if self.model.prior is not None and not problem.constraints:
+            # An unknown that is fixed needs no spread.
+            spread = np.where(fixed_unknowns(problem.bounds, u.shape[1]), np.inf, self.start.members.std(axis=0))
+            frozen = frozen_unknowns(self.model.prior[1], spread, problem.names)
+            caveats += [Caveat(Code.MISSING_DIRECTIONS, frozen.strip())] * bool(frozen)
         if not self.is_done:
             text = f"The members have had {max(self._rounds - 1, 0)} of {self.options['steps']} updates, so they are no posterior."
             caveats.append(Caveat(Code.NOT_CONVERGED, text))
         elif (ratio := np.sqrt(np.mean(self.model.observation_noise(outputs - self.problem.data) ** 2))) > _POOR:
-            text = f"The members miss the data by {ratio:.2g} times their noise. Use more steps or members, or localization."
+            text = f"The members miss the data by {ratio:.2g} times their noise. Use more steps or members, or another taper."
             caveats.append(Caveat(Code.POOR_FIT, text))
         return {"samples": u, "outputs": outputs}, caveats
 

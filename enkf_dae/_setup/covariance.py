@@ -5,7 +5,7 @@ from copy import copy
 
 import numpy as np
 
-from .._basics import Array, BadFlow, calls
+from .._basics import TINY, Array, BadFlow, calls
 from .._basics.algebra import diagonal_of, times_each, times_square, upper_factor
 from .._kernels import kernel
 from .._space.span import Span
@@ -29,7 +29,11 @@ def inflation_size(size: float | Callable[[float], float], t: float) -> float:
     """Return ε(t)."""
     if not callable(size):
         return size
-    value = calls.returned_floats(size(t), "inflation")
+    try:
+        value = calls.returned_floats(size(t), "inflation")
+    except Exception as error:
+        error.add_note(f"inflation raised this for t = {t:.6g}.")
+        raise
     if value.size != 1:
         raise ValueError(f"inflation must return one number, but returned shape {value.shape}.")
     if not 0 <= value.item() < np.inf:
@@ -84,6 +88,8 @@ class Covariance:
     """
 
     is_squared = False
+    #: The width of M over that which a distance from the constraints is measured by. A user's M has any scale.
+    scale = 1.0
 
     def __init__(self, x: Array, inflation: Inflation) -> None:
         self.mean, self.deviations = centred(x)
@@ -97,6 +103,8 @@ class Covariance:
         other = copy(self)
         other.metric, other.variances, other._factor, other.is_squared = metric, diagonal_of(metric), factor, True
         other.outlasts_spread = bool(metric.trace() > 2 * self.plain.trace())
+        size = metric.trace()
+        other.scale = float(np.sqrt(size / max(self.plain.trace(), min(size, len(metric)), TINY)))
         return other
 
     def factor(self) -> Array:

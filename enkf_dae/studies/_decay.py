@@ -68,7 +68,8 @@ def decay(
     -------
     Report
         The table ``rates`` has a row for each `flow` and `quantity`. Its `law` is "algebraic", "exponential",
-        "constant" or "unresolved"; `rate` is p or -a, so negative for a decay; `first` and `last` bound the times of
+        "constant" (a power below 0.05) or "unresolved";
+        `rate` is p or -a, so negative for a decay; `first` and `last` bound the times of
         the fit; and `settled` says whether both halves of those give the same rate to 10%. If not, run for longer.
         The table ``times`` has each `value`, its `error`, whether it is `resolved`, and the `fitted` law.
 

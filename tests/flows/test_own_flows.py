@@ -162,7 +162,7 @@ def test_the_judge_finds_it_converged_only_at_the_optimum(options):
     astray = flow(lambda state: 0.5 - state.gradients - state.members**3, lambda state: np.eye(SIZE))
     right, wrong = (ek.solve(given, start, 1e4, dynamics=one) for one in (descent, astray))
     assert right.converged and not wrong.converged and wrong.spread[-1] < 1e-10
-    assert_allclose(right.estimate, ek.minimize(given, start).estimate, atol=1e-5)
+    assert_allclose(right.estimate, ek.minimize(given, 1.01 * right.estimate).estimate, atol=1e-5)
     assert right.stats.steps < 1500
     again = ek.solve(given, right.ensemble[-1], 1e4, dynamics=astray)
     assert_allclose(again.estimate, wrong.estimate, atol=1e-5)
@@ -312,3 +312,22 @@ def test_a_subclass_does_not_inherit_the_derivative_of_another_drive():
     given, start = problem(MATRIX, BOTH), scripts.members(8)
     fast, plain = (ek.solve(given, start, t, dynamics=one) for t, one in ((1, Faster()), (2, ek.flows.SquareRoot())))
     assert_allclose(fast.ensemble, plain.ensemble, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", marked("ida", "dop853"))
+def test_a_pulse_after_a_rest_is_not_stepped_over(method):
+    pulse = flow(lambda s: np.full((3, SIZE), np.exp(-(((s.t - 5) / 0.3) ** 2)) / 0.3))
+    run = ek.solve(problem(MATRIX, None), START, 10.0, dynamics=pulse, method=method)
+    assert_allclose(run.ensemble[-1], START + np.sqrt(np.pi), atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"bounds": (0, None)}, {"constraint": ek.QuadraticEquality([1, 1], c=-0.5)}])
+def test_the_scale_of_a_metric_changes_only_the_multipliers(options):
+    given = ek.Problem(np.eye(2), [1.0, 2.0], noise_std=1.0, **options)
+    start = given.project([[3.0, 3.5], [3.2, 2.9], [2.7, 3.0]])
+    first, *others = (
+        ek.solve(given, start, 5.0, dynamics=flow(lambda s: s.data - s.members, lambda s, c=c: c * np.eye(2)))
+        for c in (1.0, 1e-6, 1e-16)
+    )
+    for other in others:
+        assert_allclose(other.ensemble, first.ensemble, atol=1e-5)

@@ -287,3 +287,28 @@ def test_refusals(options, text):
 def test_intervals_cover_rates_that_are_drawn_from_the_prior():
     hits = np.array([sampling.covered(seed, 600)[0] for seed in range(40)])
     assert stats.binomtest(int(hits.sum()), hits.size, 0.95).pvalue > 1e-3
+
+
+def test_a_long_plateau_is_found_from_a_single_guess():
+    times, data = np.array([0.5, 1, 2, 4]), np.array([0.68, 0.87, 1.0, 1.0])
+    problem = ek.Problem(lambda u: u[0] * (1 - np.exp(-u[1] * times)), data, noise_std=0.07, bounds=(0, [5, 1e4]))
+    a, k = np.meshgrid(np.linspace(0.6, 1.4, 200), np.geomspace(0.3, 1e4, 2000))
+    weights = k * np.exp(-np.sum((a[..., None] * (1 - np.exp(-k[..., None] * times)) - data) ** 2, axis=2) / 0.0098)
+    post = quiet(problem, [1.0, 2.0])
+    assert np.mean(post.samples[:, 1] > 100) == pytest.approx(weights[k > 100].sum() / weights.sum(), abs=0.1)
+
+
+def test_a_ball_with_weak_data_is_uniform():
+    problem = ek.Problem(np.eye(5), np.zeros(5), noise_std=100, constraint=ek.QuadraticInequality(np.eye(5), c=-0.5))
+    post, radii = ek.sample(problem, np.full(5, 0.1)), np.linspace(0, 1, 5000)
+    assert_follows(post, np.linalg.norm(post.samples, axis=1), radii, radii**4)
+
+
+@pytest.mark.parametrize("stated", [1e-3, 1.0, 30.0])
+def test_the_fitted_noise_does_not_depend_on_the_stated_one_even_against_a_wrong_prior(stated):
+    matrix, scales = np.vander(np.linspace(0, 1, 8), 2), np.geomspace(0.01, 30, 6000)
+    data = matrix @ [0.5, 7.5] + 0.08 * np.sin(np.arange(8.0) ** 2)
+    evidence = [stats.multivariate_normal.logpdf(data, cov=2 * matrix @ matrix.T + s**2 * np.eye(8)) for s in scales]
+    problem = ek.Problem(matrix, data, noise_std=stated, prior_mean=np.zeros(2), prior_std=np.sqrt(2))
+    found = ek.minimize(problem, np.ones(2), fit_noise=True).noise_scale
+    assert stated * found == pytest.approx(scales[np.argmax(evidence)], 5e-3)

@@ -168,3 +168,25 @@ def test_nothing_has_an_entry_for_each_pair_of_unknowns(verb):
         tracemalloc.stop()
     assert peak < 60 * start.nbytes < 8 * size**2 / 5
     assert np.abs(np.exp(members).mean(axis=1) - 1.5).max() < 1e-12 and np.abs(members).max() <= 2
+
+
+def test_localised_updates_that_diverge_end_the_run():
+    places = np.linspace(0, 1, 40)
+    blur = np.exp(-(((places[::2, None] - places) / 0.15) ** 2))
+    problem = ek.Problem(blur, blur @ np.sin(6 * places), noise_std=1e-3)
+    given, taper = (
+        (problem, np.random.default_rng(0).standard_normal((30, 40))),
+        ek.flows.gaspari_cohn(places, 0.3, places[::2]),
+    )
+    with pytest.raises(ek.IntegrationError, match="diverge"):
+        ek.iterate(*given, 10, localization=taper)
+    with pytest.raises(ek.IntegrationError, match="diverge"):
+        ek.sample(*given, method="smoother", localization=taper)
+
+
+def test_an_unknown_in_small_units_that_the_modes_leave_out_is_named():
+    problem = ek.Problem(np.eye(3), np.ones(3), noise_std=1, prior_mean=np.zeros(3), prior_std=[1e3, 1e3, 0.1])
+    with pytest.warns(UserWarning, match=r"no spread in u\[2\]"):
+        members = problem.draw(3, modes=True)
+    with pytest.warns(UserWarning, match=r"no spread in u\[2\]"):
+        ek.sample(problem, members, method="smoother")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._basics import CLEAR, ROUNDING, Array, BadFlow
+from ..._basics import CLEAR, ROUNDING, TINY, Array, BadFlow
 from ..._basics.algebra import largest, upper_factor
 from ..._geometry.active import ActiveRows
 from ..._setup.fit import CallableFit, Evaluation, LinearFit
@@ -90,18 +90,27 @@ class OwnFlow(Flow):
             "multiplier can hold the members on it. Keep the drive parallel to it, or give a metric that is definite"
         )
 
+    def lasting_rate(self, point: Point) -> float:
+        """The first rate is taken to fall as the metric does."""
+        return float(point.covariance.metric.trace() / (self.first.covariance.metric.trace() + TINY) / self.tau)
+
     def _differenced_axes(self) -> int:
         assert isinstance(self.first, OwnPoint)
         return has_computed(self.first.ensemble.state, "gradients") * len(self.span.frame.spread)
 
     def _initial_rate(self) -> float:
-        """It is that of the paper's flow with this metric, since with inequalities τ shapes the solution."""
+        """It is that of the paper's flow with this metric, times the factor by which this flow is faster.
+
+        With inequalities τ shapes the solution, so the paper's flow must get its own, whoever has written it.
+        """
         first = self.first
         assert isinstance(first, OwnPoint)
-        if isinstance(first.fit, LinearFit):
-            return LinearFit(first.fit.data, first.x, first.covariance).rate()
-        if not (first.covariance.is_squared and self._differenced_axes()):
-            return first.fit.rate()
-        slopes = first.fit.data.slopes(first.fit.members)
-        added = (first.covariance.metric - first.covariance.plain) @ slopes.mT @ slopes
-        return first.fit.rate() + max(float(np.linalg.eigvals(added).real.max()), 0.0)
+        fit, covariance = first.fit, first.covariance
+        if isinstance(fit, LinearFit):
+            fit = LinearFit(fit.data, first.x, covariance)
+        rate, papers = fit.rate(), equations.drive(fit)
+        if isinstance(fit, CallableFit) and covariance.is_squared and self._differenced_axes():
+            slopes, added = fit.data.slopes(fit.members), covariance.metric - covariance.plain
+            if (fastest := float(np.linalg.eigvals(added @ slopes.mT @ slopes).real.max())) > 0:
+                rate, papers = rate + fastest, papers - (fit.residuals[:, None] @ slopes)[:, 0] @ added
+        return rate * max(float(np.linalg.norm(first.drive) / np.linalg.norm(papers)), 1.0) if papers.any() else rate

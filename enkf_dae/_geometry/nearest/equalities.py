@@ -70,6 +70,8 @@ def newton_on(
         return Correction(x + step, size, np.where(start.is_final, rounding, rough), floor)
 
     x, settled = newton(correct, start.x, ~start.found, contraction=CONTRACTION)
+    if secants is not None:
+        secants.forget(~(settled & minimum)[:, 0])
     return start.with_roots(x, impulse, settled & minimum)
 
 

@@ -15,7 +15,12 @@ class SecantHessians:
         (count, rows, rank), self._x, self._normals = normals.shape, x.copy(), normals.copy()
         changes = (normals - normals.mean(axis=0)).reshape(count, -1)
         line = np.linalg.lstsq(x - x.mean(axis=0), changes, INDEPENDENT)[0].reshape(rank, rows, rank).swapaxes(0, 1)
-        self._hessians = np.tile((line + line.mT) / 2, (count, 1, 1, 1))
+        self._first = (line + line.mT) / 2
+        self._hessians = np.tile(self._first, (count, 1, 1, 1))
+
+    def forget(self, which: np.ndarray) -> None:
+        """Drop what some members have learnt on a way that led nowhere."""
+        self._hessians[np.broadcast_to(which, len(self._x))] = self._first
 
     def at(self, which: np.ndarray, x: Array, normals: Array) -> Array:
         """Return those (n, m, r, r) of some members, which are now at x (n, r)."""

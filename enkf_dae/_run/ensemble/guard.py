@@ -88,6 +88,7 @@ class Guard:
             violation, beyond = self._inspect_inequalities(t, x, nearby, self._contacts)
             drift, drifts = max(drift, violation), beyond if drifts is None else np.maximum(drifts, beyond)
         if drifts is not None:
+            drifts = drifts * nearby.covariance.scale if nearby.covariance.is_squared else drifts
             # Such a metric fixes S, and lets members travel many spreads; the tolerance is relative to that.
             self._require_small_drift(t, drifts / max(1.0, size) if nearby.covariance.outlasts_spread else drifts)
         return drift

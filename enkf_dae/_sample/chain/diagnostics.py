@@ -1,13 +1,10 @@
-"""Whether the draws suffice, and whether the posterior has mass that they can never reach."""
+"""Whether the draws suffice."""
 
 import warnings
 
 import numpy as np
 
 from ..._basics import CLEAR, ROUNDING, Array, Caveat, Code, named
-from .modes import Mode
-from .surface import Surface
-from .target import Target
 
 #: The effective size from which the diagnostics themselves can be trusted (Vehtari and others, 2021).
 _ENOUGH = 400
@@ -19,8 +16,6 @@ _R_HAT_OF_MANY = 1.03
 _TAILS = (0.025, 0.975)
 #: Split halves need this many draws each for a variance.
 _LEAST_DRAWS = 4
-#: The density is probed this many times as far out as the draws went.
-_FAR = 1e3
 
 
 def effective_sizes(chains: Array) -> tuple[Array, Array]:
@@ -53,29 +48,3 @@ def mixing_caveats(names: tuple[str, ...] | None, sizes: Array, r_hats: Array, c
         f"Try draws={float(f'{max(needed, 4 * _ENOUGH):.1g}'):.0f}."
     )
     return [Caveat(Code.NOT_CONVERGED, text)]
-
-
-def unbounded_unknowns(surface: Surface, target: Target, modes: list[Mode], x: Array, energies: Array) -> np.ndarray:
-    """Tell in which unknowns the density stays so high, far beyond the draws, that most of the mass may lie there.
-
-    It is probed along each unknown from the draws that went furthest, and along the directions that the data feel least.
-    """
-    frame, mode = surface.frame, modes[0]
-    u, dual = frame.members(x), surface.coordinates(frame.origin + np.eye(len(frame.origin)))
-    extremes = x[np.concatenate([u.argmin(axis=0), u.argmax(axis=0)])]
-    reach = np.ptp(u, axis=0)[:, None] * dual
-    weakest = np.linalg.svd(mode.curvature @ mode.chart.axes.T)[2] @ mode.chart.axes
-    moves = _FAR * np.vstack([-reach, reach, weakest, -weakest])
-    starts = np.vstack([extremes, np.tile(mode.x, (2 * len(weakest), 1))])
-    probes = surface.lift(
-        starts + moves, np.broadcast_to(mode.chart.directions, (len(moves), *mode.chart.directions.shape))
-    )
-    probes = probes[surface.is_inside(probes)]
-    if not len(probes):
-        return np.zeros(u.shape[1], bool)
-    far = frame.members(probes)
-    heavy = target.energy(far, target.model.explore(far)) < np.median(energies) + np.log(_FAR)
-    beyond = np.abs(far[heavy] - u.mean(axis=0)) > np.sqrt(_FAR) * np.ptp(u, axis=0) + CLEAR * ROUNDING * np.abs(
-        far[heavy]
-    )
-    return np.asarray(beyond.any(axis=0))

@@ -31,6 +31,8 @@ _WIDEST = np.geomspace(10.0, 1e-4, 11)
 _FANNING = 3.0
 #: This share of them must.
 _REACHING = 0.6
+#: And this share of those must meet the curved inequalities.
+_INSIDE = 0.1
 #: That is judged on this many.
 _TRIED = 100
 
@@ -125,7 +127,13 @@ def mode_at(surface: Surface, model: Model, found: Solution, scale: float, rng: 
             -axes @ gradient, np.nan_to_num(walls) @ axes.T, np.nan_to_num(values, nan=-np.inf)
         )
         chart = Chart(x[0] + mean @ axes, shape @ axes, dual_directions(normals[None], root)[0]).principal(frame)
-        if np.isfinite(Mixture(surface, [chart], np.ones(1), 1).tried(_TRIED, rng)).all(axis=1).mean() >= _REACHING:
+        tried = Mixture(surface, [chart], np.ones(1), 1).tried(_TRIED, rng)
+        tried = tried[np.isfinite(tried).all(axis=1)]
+        # The planes have been allowed for, but a curved inequality may close where its plane does not.
+        if (
+            len(tried) >= _REACHING * _TRIED
+            and (surface.inequalities.curved.values(tried) <= 0).all(axis=1).mean() >= _INSIDE
+        ):
             break
     return Mode(x[0], chart, curvature)
 

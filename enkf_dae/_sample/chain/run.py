@@ -20,7 +20,8 @@ from ..._run.stopping import Budget
 from ..._setup.start import Start
 from ..._space.frame import typical_spread
 from ..run import Memory, Sampler, Watchers
-from .diagnostics import effective_sizes, mixing_caveats, unbounded_unknowns
+from .diagnostics import effective_sizes, mixing_caveats
+from .far_mass import far_mass
 from .mixture import Chart, Mixture
 from .modes import Mode, mode_at, other_starts
 from .moves import Points, independent_steps, local_step
@@ -32,6 +33,8 @@ from .warm_up import SWEEP, Seen, Tuning, adapted
 _ACCEPTED = 0.25
 #: An optimum whose density is below this share of the best one's has no mass to speak of.
 _NEGLIGIBLE = 1e-8
+#: The logarithm of the noise varies by less than this, even with one degree of freedom.
+_VANISHING = 12.0
 #: The caveats of the search that concern the posterior too.
 _PASSED_ON = (Code.POOR_FIT, Code.OUTLIERS)
 
@@ -45,13 +48,14 @@ class Chains(Sampler):
         self._tuning: Tuning | None = None
         self._caveats: list[Caveat] = []
         self._draws: list[tuple[Array, Array]] = []
-        self._unbounded: np.ndarray | None = None
+        #: At the end, the unknowns with mass beyond the draws, and those in which that has no end.
+        self._beyond: np.ndarray | None = None
         #: The unknowns that neither the data nor two bounds hold at the mode.
         self._loose = np.zeros(start.members.shape[1], bool)
 
     @property
     def is_done(self) -> bool:
-        return self._unbounded is not None
+        return self._beyond is not None
 
     def _step(self) -> None:
         if self._tuning is None:
@@ -61,7 +65,7 @@ class Chains(Sampler):
         else:
             u, outputs = self._drawn()
             x, energies = self._surface.coordinates(u), self._target.energy(u, outputs)
-            self._unbounded = unbounded_unknowns(self._surface, self._target, self._modes, x, energies)
+            self._beyond = np.array(far_mass(self._surface, self._target, self._modes[0], x, energies)[2:])
 
     @property
     def _count(self) -> int:
@@ -218,12 +222,23 @@ class Chains(Sampler):
         caveats = mixing_caveats(names, sizes, r_hats, chains, len(u))
         if not len(u):
             caveats = [Caveat(Code.NOT_CONVERGED, "The run ended during the warm-up, so there are no samples.")]
-        elif self._unbounded is None:
+        elif self._beyond is None:
             caveats.append(Caveat(Code.NOT_CONVERGED, "The run ended before it could look for mass beyond the draws."))
-        elif (unbounded := self._unbounded | (self._loose & bool(caveats))).any():
+        elif (unbounded := self._beyond[1] | (self._loose & bool(caveats))).any():
             text = (
                 f"The posterior seems to be improper: nothing holds {named(names, unbounded)} within any range, so no "
                 "interval for that can be trusted. Give a prior or bounds."
+            )
+            caveats.insert(0, Caveat(Code.IMPROPER, text))
+        elif self._beyond[0].any():
+            text = (
+                f"The density stays high far beyond the draws of {named(names, self._beyond[0])}, so they may miss much "
+                "of the posterior. Give a prior or tighter bounds, or sample its logarithm or its inverse."
+            )
+            caveats.insert(0, Caveat(Code.NOT_CONVERGED, text))
+        if len(u) and self._target.fit_noise and np.ptp(np.log(fields["noise_scale"])) > _VANISHING:
+            text = (
+                "The posterior seems to be improper: the model can fit the data exactly, and the noise tends to zero."
             )
             caveats.insert(0, Caveat(Code.IMPROPER, text))
         return fields | {"effective_size": sizes, "r_hat": r_hats, "converged": not caveats}, caveats + self._caveats
@@ -255,8 +270,8 @@ class Chains(Sampler):
             "curvatures": np.array([mode.curvature for mode in self._modes]),
         }
         arrays |= {"further": np.hstack([u, outputs])[self.options["draws"] :]}
-        if self._unbounded is not None:
-            arrays["unbounded"] = self._unbounded.astype(float)
+        if self._beyond is not None:
+            arrays["unbounded"] = self._beyond.astype(float)
         return plain, arrays
 
     def _restore(self, saved: Samples, plain: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -273,4 +288,4 @@ class Chains(Sampler):
         self._draws = [(saved.samples, saved.outputs), (u, outputs)]
         self._tuning, self._caveats = Tuning(**plain["tuning"]), [Caveat(*entry) for entry in plain["caveats"]]
         if "unbounded" in arrays and len(saved.samples) == self.options["draws"]:
-            self._unbounded = arrays["unbounded"] > 0
+            self._beyond = arrays["unbounded"] > 0

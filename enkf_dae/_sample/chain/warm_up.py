@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._basics import TINY, Array
+from .far_mass import far_mass
 from .fitting import fitted_charts
 from .mixture import Mixture, Weighted, capped
 from .modes import Mode, chart_at
@@ -23,6 +24,8 @@ _SHARE = 0.5
 _LEAST = 60
 #: The slopes of the model are taken at this many points after each stage, where the proposal falls furthest short.
 _PROBED = 2
+#: After these stages, it looks for mass far beyond the draws.
+_LOOKS = (2, 4)
 #: The proposal is fitted to a power of the density, whose tails are found sooner. At these shares of the warm-up, it is
 #: below one by so much over the root of the dimension.
 _HEAT = ((0.4, 0.8), (1.2, 0.4))
@@ -89,7 +92,7 @@ class Seen(NamedTuple):
             # Later proposals have reached further.
             weights[own] = (1 + stage) * capped(self.logs[own])
         worth = Weighted(*self[:3], weights).worth
-        if worth < effective / 2:
+        if worth <= effective / 2:
             weights, worth = self.is_state * (1 + self.stage), effective
         used = weights > 0
         return Weighted(*(part[used] for part in self[:3]), weights[used]), worth
@@ -121,6 +124,13 @@ def adapted(
         for k in np.argsort(-excess)[:_PROBED].tolist():
             if (chart := chart_at(surface, target, points.x[k], mixture.root())) is not None:
                 fits.append(([chart], np.array([0.5])))
+        if tuning.sweeps // tuning.stage in _LOOKS:
+            states = seen.is_state
+            far = far_mass(surface, target, modes[0], seen.x[states], seen.energy[states])
+            for x, move in zip(far.x[:_PROBED], far.moves, strict=False):
+                local = np.linalg.qr(np.vstack([mixture.root(), move]), mode="r")
+                if (chart := chart_at(surface, target, x, local)) is not None:
+                    fits.append(([chart], np.ones(1)))
         if charts := [chart for own, _ in fits for chart in own]:
             mixture = mixture.joined(charts, np.concatenate([shares for _, shares in fits]))
     # Each kind gets steps by the square of what one of them gains.

@@ -13,9 +13,10 @@ from ..._basics import ACCUMULATED, EPS, TINY, Array, BadValue, count_factorizat
 from ..._basics.algebra import distance, inner
 from ..._flow.clock import Clock
 from ..._flow.flow import Point
+from ..._flow.fused import fused_velocity
 from ..._flow.inequality_system import system_of
 from ..._flow.newton.iteration import Newton
-from ...integrators._base import StepFailure, Traits, UnusableStep
+from ...integrators._base import BDF_ORDER, StepFailure, Traits, UnusableStep
 from ...integrators._equations import DAE, ODE, Equation, Interpolant, Linearization, PreconditionedDAE
 from .interpolant import StepInterpolant
 from .protocol import Observer, Segment, State, Step
@@ -24,6 +25,9 @@ from .protocol import Observer, Segment, State, Step
 _UNCONTROLLED = 1e100
 #: The longest step in log time, which keeps dt/ds from changing by more than a few times within one.
 _LONGEST_STEP = 1.0
+#: For a flow that depends on t, it is this times the sixth root of rtol: about three usual steps of a method with
+#: stages, or of a multistep one.
+_USUAL_STEPS = {False: 8.0, True: 2.0}
 #: A first-order step of this share of √rtol has an error well below the tolerance.
 _FIRST_STEP = 0.1
 #: A step that ends within this share of the interval's end has reached it.
@@ -58,6 +62,7 @@ class _View(Equation):
         self._system = system_of(segment.flow, formulation, self._clock, segment.forcing, traits.combined)
         self._newton = Newton(self._system, not traits.newton, isinstance(self, PreconditionedDAE), segment.kinked)
         self._point, self._time, self._usable = segment.point, np.nan, True
+        self._fused = None if traits.dae or traits.implicit else fused_velocity(segment.flow)
         self._finished, self._idle, self.has_counted = False, 0, False
         self.t0, self.t_end, self.rtol = self._clock.of(segment.t), self._clock.of(segment.t_final), segment.rtol
         short = _FIRST_STEP * np.sqrt(segment.rtol) * (1.0 if log_time else segment.t + segment.flow.tau)
@@ -69,6 +74,10 @@ class _View(Equation):
             share = math.sqrt(self._system.states / len(self.z0))
             self.atol, self.rtol = share * self.atol, share * self.rtol
         self.max_step = _LONGEST_STEP if log_time else segment.t_final
+        if not segment.flow.is_autonomous:
+            # Where the flow rests, nothing else would keep a step from passing over what it does next.
+            longest = min(_USUAL_STEPS[traits.multistep] * segment.rtol ** (1 / (BDF_ORDER + 1)), _LONGEST_STEP)
+            self.max_step *= longest
         reach = np.sqrt(np.mean((self.zp0 / (self.atol + segment.rtol * np.abs(self.z0))) ** 2))
         self.first_step = min(self.t_end - self.t0, short, _FIRST_STEP / np.sqrt(segment.rtol) / max(reach, TINY))
         self.interpolant = StepInterpolant(self.t0, self.z0.copy(), self.zp0.copy(), self.rtol, self.atol)
@@ -271,6 +280,16 @@ class PreconditionedView(DAEView, PreconditionedDAE):
 
 class ODEView(_View, ODE):
     def rhs(self, t: float, z: Array) -> Array:
+        if self._fused is not None and self._idle < self._patience:
+            speed = self._clock.speed(t)
+            found = self._fused(np.asarray(z, float).reshape(self._point.x.shape), speed, self._system.decay(t) / speed)
+            if found is not None:
+                self._segment.flow.stats.residuals += 1
+                self._idle += 1
+                return found.ravel()
+        return self._evaluated(t, z)
+
+    def _evaluated(self, t: float, z: Array) -> Array:
         velocity = self._evaluate(t, z, self._newton.velocity, t, self._point_at, z)
         return np.full(len(z), np.nan) if velocity is None else velocity.ravel()
 
@@ -303,7 +322,7 @@ class ODEView(_View, ODE):
 
     def _move(self, t: float, z: Array) -> None:
         if not (self._usable and t == self._time and self._holds(z)):
-            self.rhs(t, z)
+            self._evaluated(t, z)
 
     def _start(self, short: float) -> tuple[Array, Array]:
         point = self._segment.point
