@@ -237,9 +237,8 @@ def search():
     problem = ek.Problem(lambda u: matrix @ np.sinh(u), matrix @ rng.normal(size=size), noise_std=0.01, **known)
     with blas(1):
         svd, run = min(timed(lambda: np.linalg.svd(square))[0] for _ in range(3)), ek.minimize(problem, np.zeros(size))
-    print(
-        f"\n### minimize: d = {size}\n\n{run.stats.steps} steps in {run.stats.seconds:.1f} s, converged: {run.converged}"
-    )
+    print(f"\n### minimize: d = {size}\n")
+    print(f"{run.stats.steps} steps in {run.stats.seconds:.1f} s, converged: {run.converged}")
     target("Decompositions for each step of `minimize`", run.stats.seconds / svd / run.stats.steps, 8, at_least=False)
 
 

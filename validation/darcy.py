@@ -73,9 +73,7 @@ def main():
     if options.large:
         large()
         return
-    print(
-        "| Prior | Method | Cutoff | Error of the mean | Seeds worse than ES-MDA | Truth in the band | Violation | Runs |"
-    )
+    print("| Prior | Method | Cutoff | Error of the mean | Seeds above ES-MDA | Truth in the band | Violation | Runs |")
     print("|---|---|---:|---:|---:|---:|---:|---:|")
     for prior in ("smooth", "rough"):
         with ProcessPoolExecutor() as pool:
@@ -85,8 +83,9 @@ def main():
             key = min((key for key in tables if key[0] == name), key=lambda key: tables[key][:, 0].mean())
             errors, covered, violations, runs = tables[key].T
             rival = errors if rival is None else rival
+            worse = "" if errors is rival else (errors > rival).sum()
             print(
-                f"| {prior} | {name} | {key[1] or ''} | {errors.mean():.3f} | {(errors > rival).sum() if errors is not rival else ''} | "
+                f"| {prior} | {name} | {key[1] or ''} | {errors.mean():.3f} | {worse} | "
                 f"{covered.mean():.0%} | {violations.max():.0e} | {runs.max():.0f} |",
                 flush=True,
             )

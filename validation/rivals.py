@@ -79,7 +79,7 @@ def script(task, tol, flow=None):
 
 
 def diffrax_solver(task):
-    """Return the script's flow under diffrax's Dopri8, as a function of the tolerance that is compiled on its first call."""
+    """Return the script's flow under diffrax's Dopri8, as a function of the tolerance. Its first call compiles it."""
     import diffrax
     import jax
 

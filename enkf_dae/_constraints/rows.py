@@ -122,6 +122,9 @@ def _simplest(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
+_FLOATS = {float, np.float64}
+
+
 class CallableRows:
     """A user's function, with finite differences for the derivatives that it lacks."""
 
@@ -206,10 +209,12 @@ class CallableRows:
         return values.reshape(*u.shape[:-1], -1)
 
     def _vector(self, value: Any, count: int | None) -> Any:
-        if count == 1 and self._unit is None and type(value) in (float, np.float64):
+        if count == 1 and self._unit is None and type(value) in _FLOATS:
             return (value,)
         if count is not None and self._is_bare(value, (count,)):
             return value.copy()
+        if self._unit is None and type(value) is list and len(value) == count and {*map(type, value)} <= _FLOATS:
+            return tuple(value)
         return calls.as_vector(self._taken(value), self.name, count)
 
     def _taken(self, value: Any, *members: Axis) -> Array:

@@ -96,7 +96,7 @@ def write_samples(post: Samples, path: Path) -> None:
 def write_intervals(post: Samples, path: Path) -> None:
     """Write one row for each unknown, with its central 95% interval."""
     (low, high), size = post.interval(), post.samples.shape[1]
-    columns = {
+    columns: dict[str, Any] = {
         "unknown": np.arange(size),
         "mean": post.mean,
         "std": post.std,

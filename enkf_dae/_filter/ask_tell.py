@@ -208,7 +208,8 @@ class Filter:
         flow = setup.flow(told if earlier is None else earlier.first_outputs)
         origin = Origin(0.0, flow.first, flow.initial.sources)
         if self._taper is not None:
-            origin = localized_origin(flow, saved and replace(saved, stats=Stats()), earlier and earlier.outputs)
+            outputs = None if earlier is None else earlier.outputs
+            origin = localized_origin(flow, saved and replace(saved, stats=Stats()), outputs)
             vars(flow.stats).update({} if saved is None else vars(saved.stats))
             localized = LocalizedRun(flow, controls, origin, self._taper)
             if saved is not None:

@@ -85,8 +85,9 @@ def require_stable(start: Array, members: Array) -> None:
     if (growth := np.mean((members.std(axis=0) / units) ** 2)) > _GROWN:
         raise Failure(
             "inaccurate",
-            f"The localised updates diverge: the members' variance has grown {growth:.2g}-fold. The taper cuts into a gain "
-            "whose entries cancel, as for precise data that overlap. Use a wider taper, or fewer and shorter updates.",
+            f"The localised updates diverge: the members' variance has grown {growth:.2g}-fold. The taper cuts into "
+            "a gain whose entries cancel, as for precise data that overlap. Use a wider taper, or fewer and shorter "
+            "updates.",
         )
 
 
@@ -111,7 +112,7 @@ def with_replacements(survivors: Array, works: np.ndarray, rng: np.random.Genera
 
 
 def taper_entries(taper: Any) -> Array:
-    """Return its shape and whether it is sparse, and then the row, the column and the value of each entry, as (n, 3)."""
+    """Return its shape and whether it is sparse, and then the row, column and value of each entry, as (n, 3)."""
     entries = sparse.coo_array(taper)
     return np.vstack(
         [[*taper.shape, sparse.issparse(taper)], np.column_stack([entries.row, entries.col, entries.data])]

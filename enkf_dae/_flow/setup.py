@@ -124,7 +124,7 @@ class FlowSetup(InflatedSetup):
             "gradients": lambda: uneven / spread,
             "kalman_drive": lambda: uneven[::-1] * spread,
         }
-        found = []
+        found: list[Array] = []
         for time in times:
             state = Ensemble(self.model, self.start, self.span.frame, time, made_up).state
             metric = self.terms.metric(state)

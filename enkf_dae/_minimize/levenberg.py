@@ -104,7 +104,7 @@ class Search:
         frame = self.objective.frame
         lengths = frame.lengths(frame.members(self.at.x[None]), least=1.0)[0]
         stretch = 1 / lengths if self._is_measured else np.maximum(self.linearizer.stretch, 1.0)
-        guess = self._model and self._model.contact
+        guess = None if self._model is None else self._model.contact
         self._model = LocalModel(self.feasible_set, self.at.x, self.slopes, self._secant.term, lengths, stretch, guess)
         return self._model
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -82,9 +82,10 @@ class LocalModel:
         )
         self._gram = slopes.matrix.T @ slopes.matrix if len(x) > MANY_UNKNOWNS else None
         # Without the decomposition, nothing is gained by a square matrix of slopes.
-        self._range, self._slopes = (
-            np.linalg.qr(slopes.matrix) if self._gram is None else (sparse.eye_array(len(slopes.matrix)), slopes.matrix)
-        )
+        self._range: Any = sparse.eye_array(len(slopes.matrix)) if self._gram is not None else None
+        self._slopes: Array = slopes.matrix
+        if self._gram is None:
+            self._range, self._slopes = np.linalg.qr(slopes.matrix)
         self.contact = guess
         self._hessians: Array | None = None
 

@@ -14,7 +14,7 @@ MANY_UNKNOWNS = 100
 
 
 def inverse_factor(matrix: Array, least: float = INDEPENDENT) -> Array | None:
-    """Return R with ``RᵀR`` the inverse, or None unless the matrix is definite and its condition is below 1 / `least`."""
+    """Return R with ``RᵀR`` the inverse, or None unless the matrix is definite with a condition below 1 / `least`."""
     if not (matrix.diagonal() > 0).all():
         return None
     units = np.sqrt(matrix.diagonal())

@@ -172,9 +172,10 @@ def read_samples(path: str | os.PathLike[str]) -> Samples | None:
                 raise TypeError(f"{name} in the header")
         data, noise, index = (arrays[name] for name in _DATA)
         memory = {name.removeprefix("memory_"): v for name, v in arrays.items() if name.startswith("memory_")}
+        saved: dict[str, Any] = {"_bounds" if name == "bounds" else name: arrays.get(name) for name in _ARRAYS}
         return Samples(
             **{name: header[name] for name in (*_HEADER, "converged")},
-            **{"_bounds" if name == "bounds" else name: arrays.get(name) for name in _ARRAYS},
+            **saved,
             names=header["names"] and tuple(header["names"]),
             stats=Stats(**{name: count for name, count in header["stats"].items() if name in vars(Stats())}),
             _observed=Prediction(data, None, None, None, noise, index, _places=Places.read(header, arrays)),

@@ -44,8 +44,8 @@ def misfit_caveats(fit: Fit, members: Array, posterior: Posterior | None, levera
     text = (
         f"The fit misses the data by {ratio:.2g} times their noise"
         + f": {chi}" * (posterior is not None)
-        + f". The noise may be understated, or the model, {'the prior, ' * bool(model.prior)}a constraint, a datum or the "
-        "start wrong."
+        + f". The noise may be understated, or the model, {'the prior, ' * bool(model.prior)}a constraint, a datum or "
+        "the start wrong."
     )
     return [Caveat(Code.POOR_FIT if posterior is not None or ratio > _POOR else Code.LOOSE_FIT, text), *caveats]
 

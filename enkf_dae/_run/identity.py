@@ -41,7 +41,7 @@ _SCATTERS = 10.0
 
 
 class ProblemIdentity:
-    """That of a problem and a start. `spread` (d,) is the unknowns' scale, and `multipliers` are any that were given."""
+    """That of a problem and a start. `spread` (d,) is the unknowns' scale, and `multipliers` are any given."""
 
     def __init__(self, model: Model, start: Start, spread: Array, multipliers: Array | None = None) -> None:
         self._model, self._start, self._spread = model, start, spread

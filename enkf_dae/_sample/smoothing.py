@@ -37,7 +37,7 @@ class Smoothing(Sampler):
             raise ValueError("The members of ensemble are identical. They stand for the prior: use problem.draw.")
         super().__init__(model, start, options, watchers)
         self._taper, self.asked, self._rounds = taper, start.members, 0
-        self._known = start.members[:0], np.zeros((0, model.problem.data.size))
+        self._known: tuple[Array, Array] = start.members[:0], np.zeros((0, model.problem.data.size))
         self._outside = variance_outside(model.prior[1], start.members) if taper is None and model.prior else 0.0
 
     @property
@@ -83,10 +83,14 @@ class Smoothing(Sampler):
             frozen = frozen_unknowns(self.model.prior[1], spread, problem.names)
             caveats += [Caveat(Code.MISSING_DIRECTIONS, frozen.strip())] * bool(frozen)
         if not self.is_done:
-            text = f"The members have had {max(self._rounds - 1, 0)} of {self.options['steps']} updates, so they are no posterior."
+            done = max(self._rounds - 1, 0)
+            text = f"The members have had {done} of {self.options['steps']} updates, so they are no posterior."
             caveats.append(Caveat(Code.NOT_CONVERGED, text))
         elif (ratio := np.sqrt(np.mean(self.model.observation_noise(outputs - self.problem.data) ** 2))) > _POOR:
-            text = f"The members miss the data by {ratio:.2g} times their noise. Use more steps or members, or another taper."
+            text = (
+                f"The members miss the data by {ratio:.2g} times their noise. "
+                "Use more steps or members, or another taper."
+            )
             caveats.append(Caveat(Code.POOR_FIT, text))
         return {"samples": u, "outputs": outputs}, caveats
 

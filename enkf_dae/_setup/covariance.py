@@ -51,7 +51,8 @@ class Inflation:
     """
 
     def __init__(self, size: float | Callable[[float], float], span: Span, std: Array | None = None) -> None:
-        self.schedule, self.size = (size, 1.0) if callable(size) else (None, size)
+        self.schedule: Callable[[float], float] | None = size if callable(size) else None
+        self.size: float = 1.0 if callable(size) else size
         self.std, self.acts, x0 = std, bool(size), span.x0
         if size:
             rows, count = (x0 - x0.mean(axis=0), len(x0)) if std is None else (std[:, None] * span.dual, 1)

@@ -96,7 +96,8 @@ class Data(NamedTuple):
         for count, (panel, (name, entries)) in enumerate((own, one) for own in panels for one in own.series):
             x, colour, few = self.x[entries], f"C{count}", len(entries) <= _MANY
             bars = given.noise_std[entries] if few and given.noise_std is not None else None
-            dots = {"color": colour if several else "0.35", "markersize": 6 if few else 3, "zorder": 3 if few else 1}
+            dots: dict[str, Any] = {"markersize": 6, "zorder": 3} if few else {"markersize": 3, "zorder": 1}
+            dots["color"] = colour if several else "0.35"
             ax.errorbar(x, given.data[entries], bars, fmt=".", linewidth=0.8, label="" if several else "data", **dots)
             name = ", ".join(filter(None, [panel.title * (len(panels) > 1), name])) or "model"
             # A curve needs places that differ, or enough entries to be one.
@@ -106,10 +107,8 @@ class Data(NamedTuple):
             )
             ax.plot(x, given.mean[entries], color=colour, label=name if count < FEW else "", **style)
             if band:
-                limits, shade = (
-                    (x, given.low[entries], given.high[entries]),
-                    {"color": colour, "alpha": 0.25, "label": "" if count else band},
-                )
+                limits = x, given.low[entries], given.high[entries]
+                shade: dict[str, Any] = {"color": colour, "alpha": 0.25, "label": "" if count else band}
                 ax.fill_between(*limits, linewidth=0, **shade) if is_curve else ax.vlines(*limits, linewidth=7, **shade)
         ax.set_ylabel(panels[0].title or "data" if len(panels) == 1 else "data")
         ax.legend(fontsize="small")

@@ -1,11 +1,12 @@
 """The figure of the unknowns: each parameter on its own scale, or a curve over its places."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from .._basics import Array, checks, for_figure, name_of, unknowns_axis
@@ -91,7 +92,8 @@ def _sides(box: Any, size: int) -> Array:
 
 def _parameters(ax: Axes, ranges: _Ranges, truth: Array | None, names: tuple[str, ...] | None) -> None:
     """Give each unknown a row, which is an inset of the axes."""
-    size, handles = len(ranges.middle), {}
+    size = len(ranges.middle)
+    handles: dict[str, Any] = {}
     ax.set_axis_off()
     for i, (low, middle, high) in enumerate(zip(*ranges[:3], strict=True)):
         row = ax.inset_axes((0.0, (size - 1 - i + _GAP) / size, 1.0, (1 - _GAP) / size))
@@ -108,11 +110,11 @@ def _parameters(ax: Axes, ranges: _Ranges, truth: Array | None, names: tuple[str
         row.tick_params(axis="y", length=0)
         row.tick_params(axis="x", labelsize="x-small", pad=1)
         row.xaxis.set_major_locator(MaxNLocator(4))
-        row.xaxis.set_major_formatter(lambda value, _, row=row: _tick(value, *row.get_xlim()))
+        row.xaxis.set_major_formatter(FuncFormatter(partial(_tick, row)))
         handles |= dict(zip(*row.get_legend_handles_labels()[::-1], strict=True))
     ax.legend(
         handles.values(),
-        handles,
+        handles.keys(),
         loc="upper center",
         bbox_to_anchor=(0.5, 0.0),
         ncols=3,
@@ -121,8 +123,9 @@ def _parameters(ax: Axes, ranges: _Ranges, truth: Array | None, names: tuple[str
     )
 
 
-def _tick(value: float, low: float, high: float) -> str:
+def _tick(ax: Axes, value: float, _: int) -> str:
     """An offset beside each small scale would crowd the next, so a tick has the digits that tell it from the others."""
+    low, high = ax.get_xlim()
     return f"{value:.{int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)) + 3, 3, 16))}g}"
 
 

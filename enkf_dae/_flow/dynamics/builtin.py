@@ -85,10 +85,10 @@ class Inflated(Dynamics):
         self.keeps_span = std is None and (flow is None or type(flow) is Dynamics or flow.keeps_span)
 
     def metric(self, state: State) -> Array:
-        return np.asarray(self.flow.metric(state) + self._added(state))
+        return np.asarray(np.asarray(self.flow.metric(state)) + self._added(state))
 
     def drive(self, state: State) -> Array:
-        return np.asarray(self.flow.drive(state) - state.gradients @ self._added(state))
+        return np.asarray(np.asarray(self.flow.drive(state)) - state.gradients @ self._added(state))
 
     def _added(self, state: State) -> Array:
         shape = np.atleast_2d(np.cov(state.initial.T, bias=True)) if self.std is None else np.diag(self.std**2)

@@ -73,7 +73,7 @@ def change_of(state: State, sources: Sources, step: float) -> State:
         return half + half.T
 
     derived = {"deviations": lambda: change.members - change.mean, "covariance": covariance}
-    change = State(0.0, {**derived, **sources, "_step": lambda: np.array(step)})
+    change: State = State(0.0, {**derived, **sources, "_step": lambda: np.array(step)})
     return change
 
 

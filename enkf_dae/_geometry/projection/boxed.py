@@ -73,7 +73,7 @@ def least_step(normals: Array, values: Array, is_equality: np.ndarray, low: Arra
                 break
             acting &= ~held
         limits = np.divide(-y, direction, out=np.full(len(y), np.inf), where=~is_equality & (direction < 0))
-        length = min(_best_length(free, direction @ normals, direction @ values, low, high), limits.min())
+        length = min(_best_length(free, direction @ normals, float(direction @ values), low, high), limits.min())
         if not 0 < length < np.inf:
             break
         y = np.where(limits == length, 0.0, y + length * direction)

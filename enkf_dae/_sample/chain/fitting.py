@@ -57,7 +57,7 @@ def fitted_charts(
 
 
 def _clusters(points: Array, weights: Array, count: int, blur: float, rng: np.random.Generator) -> Array:
-    """Return the parts of each point's weight (n, count) in the Gaussians of a mixture. `blur` of the identity is added to each."""
+    """Return each point's weight (n, count) in the Gaussians of a mixture, each widened by `blur` of the identity."""
     centres = points[rng.choice(len(points), 1, p=weights)]
     for _ in range(count - 1):
         gaps = weights * np.square(points[:, None] - centres).sum(axis=2).min(axis=1) + TINY

@@ -196,7 +196,7 @@ class Mixture:
 
 
 def is_same(found: Array, wanted: Array, base: Array, origin: Array) -> np.ndarray:
-    """Tell whether a lift from `base`, in the tangent plane at `origin`, has found the wanted one of its line's roots."""
+    """Tell whether a lift from `base`, in the tangent plane at `origin`, has found its line's wanted root."""
     reach = np.linalg.norm(wanted - base, axis=-1) + np.linalg.norm(base - origin, axis=-1)
     allowed = SINGLE_PRECISION * reach + ACCUMULATED * EPS * (1 + np.abs(wanted).max(axis=-1))
     return np.asarray(np.linalg.norm(found - wanted, axis=-1) <= allowed)

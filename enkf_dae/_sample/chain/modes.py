@@ -119,7 +119,7 @@ def mode_at(surface: Surface, model: Model, found: Solution, scale: float, rng: 
             bending = np.tensordot(found.multipliers[-1, 0, surface.rows.index], surface.rows.hessians(x)[0], 1)
             strengths, vectors = np.linalg.eigh(bending)
             bends = np.sqrt(np.maximum(strengths, 0.0))[:, None] * vectors.T
-    curvature = np.linalg.qr(np.vstack([rows, bends, np.zeros((frame.rank,) * 2)]), mode="r")
+    curvature = np.asarray(np.linalg.qr(np.vstack([rows, bends, np.zeros((frame.rank,) * 2)]), mode="r"))
     for widest in _WIDEST:
         root = inverse_root(curvature, (frame.basis / (widest * sizes)).T)
         axes = tangent_basis(normals, root)

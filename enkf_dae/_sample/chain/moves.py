@@ -73,7 +73,7 @@ def local_step(
     normals = surface.normals(x)
     directions = dual_directions(normals, root)
     back = _tangent(start - x, normals, directions)
-    returns = np.isfinite(back).all(axis=1)
+    returns = np.asarray(np.isfinite(back).all(axis=1))
     base = (x + back)[returns]
     returns[returns] = is_same(surface.lift(base, directions[returns]), start[returns], base, x[returns])
     which, proposed = which[returns], Points.at(surface, target, x[returns], normals[returns])

@@ -84,9 +84,8 @@ class Chains(Sampler):
         )
         if min(runs - len(np.atleast_2d(start)) - start.shape[-1], seconds) <= 0:
             raise OutOfBudget
-        limits = {"forward_evaluations": int(runs)} if runs < np.inf else {}
+        limits: dict[str, Any] = {"forward_evaluations": int(runs)} if runs < np.inf else {}
         limits |= {"seconds": seconds} if seconds < np.inf else {}
-        options = {"fit_noise": self._target.fit_noise, "stop": Budget(**limits) if limits else None}
         failed = self.options["failed"] if is_first else "resample"
         with quietly():
             found = minimize(
@@ -96,7 +95,8 @@ class Chains(Sampler):
                 callback=callback,
                 executor=self._executor,
                 on_failure="return",
-                **options,
+                fit_noise=self._target.fit_noise,
+                stop=Budget(**limits) if limits else None,
             )
         for name in ("forward_evaluations", "forward_jacobians", "rounds"):
             setattr(stats, name, getattr(stats, name) + getattr(found.stats, name))
@@ -161,8 +161,9 @@ class Chains(Sampler):
                 modes[0].chart.axes @ surface.frame.basis, axis=0
             )
             text = (
-                f"The members lie in {len(optima)} separate modes, which differ in {named(self.problem.names, apart) or 'few digits'}. "
-                "The chains move between them, but there may be others that no member is near. An interval spans them all."
+                f"The members lie in {len(optima)} separate modes, which differ in "
+                f"{named(self.problem.names, apart) or 'few digits'}. The chains move between them, but there may be "
+                "others that no member is near. An interval spans them all."
             )
             self._caveats.append(Caveat(Code.SEPARATE_MODES, text))
         self._seen = Seen.of(self._now, np.nan, 0)
@@ -232,8 +233,8 @@ class Chains(Sampler):
             caveats.insert(0, Caveat(Code.IMPROPER, text))
         elif self._beyond[0].any():
             text = (
-                f"The density stays high far beyond the draws of {named(names, self._beyond[0])}, so they may miss much "
-                "of the posterior. Give a prior or tighter bounds, or sample its logarithm or its inverse."
+                f"The density stays high far beyond the draws of {named(names, self._beyond[0])}, so they may miss "
+                "much of the posterior. Give a prior or tighter bounds, or sample its logarithm or its inverse."
             )
             caveats.insert(0, Caveat(Code.NOT_CONVERGED, text))
         if len(u) and self._target.fit_noise and np.ptp(np.log(fields["noise_scale"])) > _VANISHING:

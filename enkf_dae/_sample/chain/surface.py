@@ -50,7 +50,7 @@ class Surface:
     def lift(self, base: Array, directions: Array) -> Array:
         """Return the points ``base + a @ directions`` (n, r) on the surface, or NaN. That is a function of these alone.
 
-        Each point's directions (n, m, r) should be dual to the normals near it, since Broyden's method starts from that.
+        Each point's directions (n, m, r) should be dual to the normals near it, as Broyden's method first assumes.
         """
         count = self.rows.count
         if not (count and len(base)):

@@ -95,7 +95,7 @@ class Seen(NamedTuple):
         if worth <= effective / 2:
             weights, worth = self.is_state * (1 + self.stage), effective
         used = weights > 0
-        return Weighted(*(part[used] for part in self[:3]), weights[used]), worth
+        return Weighted(*(part[used] for part in (*self[:3], weights))), worth
 
 
 def adapted(
@@ -128,7 +128,7 @@ def adapted(
             states = seen.is_state
             far = far_mass(surface, target, modes[0], seen.x[states], seen.energy[states])
             for x, move in zip(far.x[:_PROBED], far.moves, strict=False):
-                local = np.linalg.qr(np.vstack([mixture.root(), move]), mode="r")
+                local = np.asarray(np.linalg.qr(np.vstack([mixture.root(), move]), mode="r"))
                 if (chart := chart_at(surface, target, x, local)) is not None:
                     fits.append(([chart], np.ones(1)))
         if charts := [chart for own, _ in fits for chart in own]:

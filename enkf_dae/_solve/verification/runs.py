@@ -194,7 +194,7 @@ class Verification:
         setup.model.budget = self._settings.rules.evaluations - self._spent
         try:
             flow = setup.flow()
-            points = [map(flow.at, flow.span.coordinates(run.ensemble)) for run in runs]
+            points = [map(flow.at, run.t, flow.span.coordinates(run.ensemble)) for run in runs]
             found = [np.array([flow.rows.report(at.multipliers(), at.x) for at in path]) for path in points]
         except OutOfBudget:
             raise _OutOfMeans from None
