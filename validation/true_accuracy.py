@@ -11,7 +11,8 @@ import numpy as np
 
 import enkf_dae as ek
 
-METHODS = ["ida", "cvode", "dop853", "rk45", "radau", "bdf", "lsoda", "radau5", "assimulo-ida", "odassl", "glimda"]
+#: GLIMDA is left out: with its low order, such a tolerance takes hours.
+METHODS = ["ida", "cvode", "dop853", "rk45", "radau", "bdf", "lsoda", "radau5", "assimulo-ida", "odassl"]
 METHODS += ["assimulo-cvode", "rodasode", "radau5ode", "lsodar"]
 FIXED = {
     "`RungeKutta('radau2a-5', 100)`": lambda: ek.RungeKutta("radau2a-5", 100),

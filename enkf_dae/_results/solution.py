@@ -263,10 +263,10 @@ class Solution:
 
     def __repr__(self) -> str:
         count, members, dimension = self.ensemble.shape
+        held = f"t={self.t[-1]:.6g}, {count} saved ensembles of {members} members in "
         return (
             f"Solution(converged={self.converged}, {len(self.warnings)} warnings, status={self.status!r}, "
-            f"t={self.t[-1]:.6g}, {count} saved ensembles of {members} "
-            f"members in {dimension} unknowns, {self.stats.steps} steps)"
+            f"{held * (self.options.get('method') != 'minimize')}{dimension} unknowns, {self.stats.steps} steps)"
         )
 
     def _kkt(self, problem: Problem, refit: bool) -> Array:
