@@ -128,7 +128,8 @@ class TimeLoop(EnsembleRun):
                 self._guard.rtol = expected
                 self._stall.start_afresh()
             if self._stepper.adaptive:
-                if isinstance(flow.data, CallableData):
+                # The allowance rests on an error control that is known. Any other method gets the exact residual.
+                if isinstance(flow.data, CallableData) and self._stepper.proven:
                     flow.data.allowance = partial(
                         _allowance, self._settings.request.rtol, self._local_rtol, flow.lasting_rate(start)
                     )

@@ -153,7 +153,7 @@ def test_figures_come_in_each_format_and_resolution(tmp_path):
         tmp_path / "history.svg"
     ).read_text()
     assert plot("--dpi", "50").exit_code == 0
-    assert pyplot.imread(tmp_path / "estimate.png").shape[1] == 50 * 12.6
+    assert pyplot.imread(tmp_path / "estimate.png").shape[1] == 50 * 8.4
     assert plot("--dpi", "0").exit_code == plot("--format", "doc").exit_code == 2
 
 

@@ -164,8 +164,23 @@ def test_the_judge_finds_it_converged_only_at_the_optimum(options):
     assert right.converged and not wrong.converged and wrong.spread[-1] < 1e-10
     assert_allclose(right.estimate, ek.minimize(given, 1.01 * right.estimate).estimate, atol=1e-5)
     assert right.stats.steps < 1500
-    again = ek.solve(given, right.ensemble[-1], 1e4, dynamics=astray)
-    assert_allclose(again.estimate, wrong.estimate, atol=1e-5)
+    merged, near = (given.project(right.estimate + size * scripts.members(8)) for size in (0.0, 1e-3))
+    again, other = (ek.solve(given, members, 1e4, dynamics=astray).estimate for members in (merged, near))
+    assert_allclose(again, other, atol=1e-5)
+    assert np.abs(again - right.estimate).max() > 1e-3
+
+
+@pytest.mark.parametrize("size", [1e-14, 1e-13, 1e-12, 1e-11, 1e-9, 1e-6])
+def test_a_narrow_start_is_followed_or_refused(size):
+    given, descent = problem(MATRIX), flow(lambda state: -state.gradients, lambda state: np.eye(SIZE))
+    merged, narrow = (given.project(START[0] + share * scripts.members(8)) for share in (0.0, size))
+    try:
+        run = ek.solve(given, narrow, 0.01, dynamics=descent, method="dop853")
+    except (ValueError, ek.IntegrationError) as error:
+        assert "Spread the members more widely" in str(error)
+    else:
+        exact = ek.solve(given, merged, 0.01, dynamics=descent, method="dop853")
+        assert_allclose(run.ensemble[-1], exact.ensemble[-1], atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,11 @@ class OwnFlow(Flow):
 
     def __init__(self, setup: InflatedSetup, rows: ActiveRows, initial: Evaluation, tau: float | None = None) -> None:
         self.terms = Terms(setup.dynamics, setup.start)
+        if len(rows.flattened) and setup.span.is_whole:
+            raise ValueError(
+                f"A constraint is curved, but the ensemble is too narrow to tell it from a plane, and "
+                f"{self.terms.name} may carry the members far off it. Spread the members more widely."
+            )
         super().__init__(setup, rows, initial, tau)
 
     def at(self, t: float, x: Array, outputs: Array | None = None) -> OwnPoint:
