@@ -1,6 +1,7 @@
 """The flow of one problem, and the terms of its `equations` at one state."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 from .._basics import ROUNDING, Array, BadValue
@@ -32,8 +33,6 @@ class Point:
         N_j and ``N_j C``.
     schur : (J, m, m) array
         ``S_j = N_j C N_jᵀ``, or its mean.
-    drive : (J, r) array
-        The velocity without constraints.
     polyhedra : Polyhedra or None
         With inequalities, all the rows linearised.
     contact : (float, Contact) or None
@@ -53,13 +52,17 @@ class Point:
         self._evaluate(flow)
 
     def _evaluate(self, flow: Any) -> None:
-        """Find the reactions and the drive."""
+        """Find the reactions."""
         self._react()
         self._sharp = self.rows.enforced and self._is_thin()
         if self._sharp:
             self.covariance.use_factor()
             self._react()
-        self.drive = equations.drive(self.fit)
+
+    @cached_property
+    def drive(self) -> Array:
+        """The velocity (J, r) without constraints."""
+        return equations.drive(self.fit)
 
     @property
     def curved(self) -> ActiveRows | FeasibleSet:
@@ -72,7 +75,7 @@ class Point:
             self._sharp = True
             self.covariance.use_factor()
             self._react()
-            self.drive = equations.drive(self.fit)
+            vars(self).pop("drive", None)
 
     def multipliers(self, decay: float = 0.0) -> Array:
         """Return the λ for which ``N_j u_j' + decay · A(u_j) = 0``."""

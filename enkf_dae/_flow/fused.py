@@ -26,6 +26,9 @@ from .._setup.fit import LinearData
 from . import equations
 from .flow import THIN, Flow
 
+#: Beyond this J r², the calls cost less than evaluating again at each step's end, which the records need.
+_SMALL = 1e6
+
 
 @kernel
 def quadric_velocity(
@@ -47,7 +50,8 @@ def fused_velocity(flow: Flow) -> Callable[[Array, float, float], Array | None] 
     """Return a function of x, φ and α, if the flow fits. That returns None for a state which needs a `Point`'s care."""
     row, data = flow.rows.quadratic, flow.data
     fits = not flow.may_be_stiff and flow.feasible_set is None and flow.rows.closure.holds_members
-    if not (fits and row is not None and isinstance(data, LinearData)):
+    members, rank = flow.span.x0.shape
+    if not (fits and members * rank**2 <= _SMALL and row is not None and isinstance(data, LinearData)):
         return None
 
     def velocity(x: Array, speed: float, rate: float) -> Array | None:

@@ -60,16 +60,17 @@ static void multiply_entries(Product p) {
 }
 
 #if defined(__x86_64__) && defined(__GNUC__)
+#define VECTORISED __attribute__((target("avx2,fma")))
+#define ALWAYS_INLINE __attribute__((always_inline))
+#define has_vectors() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #define TALL 4
 #define WIDE 8
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
 
-static int has_tiles(ptrdiff_t rows, ptrdiff_t columns) {
-    return rows >= TALL && columns >= WIDE && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-}
+static int has_tiles(ptrdiff_t rows, ptrdiff_t columns) { return rows >= TALL && columns >= WIDE && has_vectors(); }
 
 /* A tile's sums fit in the registers. The last tile in each direction overlaps the one before it. */
-__attribute__((target("avx2,fma"))) static void multiply_tiles(Product p) {
+VECTORISED static void multiply_tiles(Product p) {
     for (ptrdiff_t top = 0; top < p.rows; top += TALL)
         for (ptrdiff_t first = 0; first < p.columns; first += WIDE) {
             ptrdiff_t i = top + TALL > p.rows ? p.rows - TALL : top;
@@ -89,6 +90,9 @@ __attribute__((target("avx2,fma"))) static void multiply_tiles(Product p) {
         }
 }
 #else
+#define VECTORISED
+#define ALWAYS_INLINE
+#define has_vectors() 0
 #define has_tiles(rows, columns) 0
 #define multiply_tiles multiply_entries
 #endif
@@ -337,7 +341,65 @@ LOOP(quadric_velocity) {
     free(rows);
 }
 
+/* The columns that Cholesky's method works on together. Their sums fit in the registers. */
+#define STRIP 16
+
+/* Overwrite the upper triangle of a matrix with its factor U, and its next column b with the solution of Uᵀy = b. */
+static inline ALWAYS_INLINE int cholesky(double *matrix, ptrdiff_t size, ptrdiff_t down) {
+    for (ptrdiff_t i = 0; i < size; i++) {
+        double *row = matrix + i * down, scale = 0;
+        for (ptrdiff_t first = i; first <= size; first += STRIP) {
+            double sums[STRIP];
+            for (int n = 0; n < STRIP; n++) sums[n] = row[first + n];
+            for (const double *above = matrix; above < row; above += down)
+                for (int n = 0; n < STRIP; n++) sums[n] -= above[i] * above[first + n];
+            if (first == i) {
+                if (!(sums[0] > 0)) return 0;
+                scale = 1 / sqrt(sums[0]);
+            }
+            for (int n = 0; n < STRIP; n++) row[first + n] = scale * sums[n];
+        }
+    }
+    return 1;
+}
+
+VECTORISED static int vectorised_cholesky(double *matrix, ptrdiff_t size, ptrdiff_t down) {
+    return cholesky(matrix, size, down);
+}
+
+static int own_rows_come_first(const Operands *o) { return SIZE('m') <= SIZE('r'); }
+
+LOOP(held_solution) {
+    ptrdiff_t count = SIZE('r'), *index = malloc(count * sizeof *index);
+    double *matrix = malloc((count + 1) * (count + STRIP) * sizeof *matrix);
+    EACH(j, 'j') {
+        const double *right = ROW(2, j), *held = ROW(3, j);
+        double *out = ROW(4, j);
+        EACH(k, 'r') out[k] = index && matrix ? 0 : NAN;
+        if (!index || !matrix) continue;
+        ptrdiff_t size = 0;
+        EACH(k, 'r') index[size] = k, size += held[k] != 0;
+        ptrdiff_t down = size + STRIP;
+        for (ptrdiff_t i = 0; i < size; i++) {
+            const double *source = (index[i] < SIZE('m') ? ROW(1, j) : ALL(0)) + index[i] * count;
+            double *row = matrix + i * down;
+            for (ptrdiff_t k = i; k < size; k++) row[k] = source[index[k]];
+            memset(row + size, 0, STRIP * sizeof *row);
+            row[size] = right[index[i]];
+        }
+        int definite = has_vectors() ? vectorised_cholesky(matrix, size, down) : cholesky(matrix, size, down);
+        double *solution = matrix + size * down;
+        for (ptrdiff_t i = size - 1; i >= 0; i--) {
+            const double *row = matrix + i * down;
+            solution[i] = definite ? (row[size] - dot(row + i + 1, solution + i + 1, size - i - 1)) / row[i] : NAN;
+            out[index[i]] = solution[i];
+        }
+    }
+    free(index), free(matrix);
+}
+
 const Loop LOOPS[] = {
+    {"held_solution", "rr,jmr,jr,jr>jr", held_solution, own_rows_come_first},
     {"quadric_velocity", "jr,jr,r,r,r,.,.,.>jr,.", quadric_velocity, is_small_product},
     {"times_square", "jr,rr>jr", times_square, is_small_product},
     {"times_each", "kmr,rr>kmr", times_each, is_small_product},

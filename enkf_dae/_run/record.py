@@ -1,7 +1,9 @@
 """Collect the outputs and the history of a run, and make a Solution of them at any moment."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,14 +44,14 @@ class Row(NamedTuple):
 class Snapshot:
     """The members x at a time, with the fit at or near them and the multipliers of all equalities (J, m).
 
-    A single row stands for members that are all at one point.
+    `nu` gives those of the inequalities. A single row stands for members that are all at one point.
     """
 
     frame: Frame
     x: Array
     fit: Fit
     multipliers: Array
-    nu: InequalityMultipliers
+    nu: Callable[[], InequalityMultipliers]
     row: Row
     projected: bool = False
 
@@ -188,18 +190,19 @@ class Record:
 
     def _of_inequalities(
         self, multipliers: Array, columns: np.ndarray | None
-    ) -> tuple[InequalityMultipliers, tuple[Any, ...]]:
-        """Return their multipliers, and their entries in a `Row`."""
+    ) -> tuple[Callable[[], InequalityMultipliers], tuple[Any, ...]]:
+        """Return what gives their multipliers, which only outputs need, and their entries in a `Row`."""
         feasible_set = self._reduced.feasible_set
         if feasible_set is None:
-            return self._no_inequalities, ()
+            return lambda: self._no_inequalities, ()
         count, inequalities = feasible_set.equalities, feasible_set.inequalities
         values, rows = (
             multipliers[:, count:],
             np.arange(inequalities.count) if columns is None else columns[count:] - count,
         )
-        nu, of_bounds = inequalities.reported(values, rows), values[:, rows >= inequalities.declared.count]
-        return nu, (nu.rows.max(axis=0), of_bounds.max(initial=0.0), np.count_nonzero(values > 0) / len(values))
+        most, active = values.max(axis=0), np.count_nonzero(values > 0) / len(values)
+        of_rows, of_bounds = inequalities.reported(most[None], rows).rows[0], most[rows >= inequalities.declared.count]
+        return partial(inequalities.reported, values, rows), (of_rows, of_bounds.max(initial=0.0), active)
 
     def _inequality_fields(self, outputs: list[Output]) -> dict[str, Any]:
         box, size = self._reduced.problem.bounds, self._reduced.start.members.shape[1]
@@ -216,7 +219,7 @@ class Record:
         # The start comes back as it was given, unless it had to be moved onto the constraints.
         as_given = members is self._first.initial.x and self._is_given(members)
         members, frame = (self._given, None) if as_given else (members, snapshot.frame)
-        return Output(row.t, members, frame, snapshot.multipliers, snapshot.nu, row.misfit, row.constraint_at_mean)
+        return Output(row.t, members, frame, snapshot.multipliers, snapshot.nu(), row.misfit, row.constraint_at_mean)
 
     def _is_given(self, x: Array) -> bool:
         start = self._reduced.start

@@ -31,7 +31,7 @@ from .._results.solution import SUCCESSES, Solution, inequality_multipliers_of, 
 from .._setup.fit import Fit
 from .._setup.setup import ReducedProblem
 from .controls import Controls
-from .crossing import Crossing, Crossings
+from .crossing import Crossing, Crossings, Level
 from .findings import failure_caveats, misfit_caveats
 from .identity import Identity
 from .progress import progress_bar
@@ -128,7 +128,7 @@ class Run(ABC):
         """The multipliers of a discrete method belong to its last step, so they come from the run that `stepped`."""
         record, t = self.record, origin.t
         if stepped is not None:
-            nu = inequality_multipliers_of(stepped, -1)
+            nu = partial(inequality_multipliers_of, stepped, -1)
             origin = replace(origin, multipliers=stepped.multipliers[-1], nu=nu, row=record.rows[-1])
         self._last = origin
         if not record.rows:
@@ -249,9 +249,13 @@ class Run(ABC):
         message = f"{reason} (t = {self._last.t:.6g})."
         for level in self._crossings.levels if status != "discrepancy" else ():
             message += f" {level.shortfall(self._last)}"
+            message += self._why_unreached(level) if status in ("finished", "steady") else ""
         return status, message + " The ensemble had not come to rest." * (
             status == "finished" and self._steady is not None
         )
+
+    def _why_unreached(self, level: Level) -> str:
+        return ""
 
     def _info(self, seen: Snapshot) -> StepInfo:
         row, stats = seen.row, self.record.stats()

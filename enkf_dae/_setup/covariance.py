@@ -10,6 +10,9 @@ from .._basics.algebra import diagonal_of, times_each, times_square, upper_facto
 from .._kernels import kernel
 from .._space.span import Span
 
+#: A factor with more rows than this for each column is worth compressing.
+_TALL = 1.5
+
 
 @kernel
 def centred(x: Array) -> tuple[Array, Array]:
@@ -113,7 +116,8 @@ class Covariance:
         if self._factor is not None:
             return self._factor
         rows = self.deviations / np.sqrt(len(self.deviations))
-        return upper_factor(np.vstack([rows, self.inflation.factor]) if self.inflation else rows)
+        rows = np.vstack([rows, self.inflation.factor]) if self.inflation else rows
+        return rows if len(rows) <= _TALL * rows.shape[1] else upper_factor(rows)
 
     def use_factor(self) -> None:
         """Multiply through the factor from now on, which keeps thin directions accurate."""

@@ -134,8 +134,9 @@ class TimeLoop(EnsembleRun):
                         _allowance, self._settings.request.rtol, self._local_rtol, flow.lasting_rate(start)
                     )
                 self.record.note_tolerances(self._local_rtol, atol)
-            times = self._last.t, self._settings.t_final
-            self._stepper.march(Segment(flow, start, *times, self._local_rtol, atol, self._forcing, self._kinked), self)
+            times, tolerances = (self._last.t, self._settings.t_final), (self._local_rtol, atol)
+            segment = Segment(flow, start, *times, *tolerances, self._forcing, self._kinked, schedule.max_order)
+            self._stepper.march(segment, self)
 
     def _apply(self, remedy: Remedy) -> None:
         self._remedy = None

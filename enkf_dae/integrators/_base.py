@@ -66,6 +66,8 @@ class Traits:
         state of its latest residual.
     takes_preconditioned : bool
         Whether it may be given a `PreconditionedDAE`.
+    lowers_order : bool
+        Whether its `max_order` may be lowered where inequalities switch at every step.
     time_scale : float
         The multiple of the initial time scale from which log time counts.
     counts_factorizations : bool
@@ -84,6 +86,7 @@ class Traits:
     newton: bool = False
     combined: bool = False
     takes_preconditioned: bool = False
+    lowers_order: bool = False
     time_scale: float = 1.0
     counts_factorizations: bool = True
 

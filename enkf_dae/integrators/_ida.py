@@ -73,7 +73,8 @@ class IDA(BDFIntegrator):
         take_steps(solver, dae, "IDA", dae.z0, dae.zp0)
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), takes_preconditioned=type(self).integrate is IDA.integrate)
+        is_unchanged = type(self).integrate is IDA.integrate
+        return replace(super()._traits(), takes_preconditioned=is_unchanged, lowers_order=type(self) is IDA)
 
     def _require_library(self) -> None:
         require_sundae(self.name)

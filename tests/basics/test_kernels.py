@@ -10,7 +10,8 @@ import pytest
 import enkf_dae as ek
 from enkf_dae._kernels import FORMULAS, compiled
 
-NAMES, PRODUCTS = sorted(FORMULAS), ("times_square", "times_each", "mean_outer_product")
+#: The arguments of `held_solution` depend on each other, so it has tests of its own.
+NAMES, PRODUCTS = sorted(set(FORMULAS) - {"held_solution"}), ("times_square", "times_each", "mean_outer_product")
 pytestmark = pytest.mark.kernels
 
 
@@ -44,7 +45,7 @@ def assert_agree(found, expected):
 
 
 def test_every_formula_has_a_loop():
-    assert sorted(compiled.signatures()) == NAMES
+    assert compiled.signatures().keys() == FORMULAS.keys()
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -95,6 +96,22 @@ def test_a_product_is_right_however_its_tiles_overlap_and_leaves_large_ones_to_b
         arguments = arguments[: 1 if name == "mean_outer_product" else 2]
         assert_agree(outcome(loop, arguments), outcome(FORMULAS[name], arguments))
     assert min(left_to_blas) > 20 and max(left_to_blas) == 10_000
+
+
+@pytest.mark.parametrize("solver", ["loop", "formula"])
+def test_the_held_rows_are_solved_at_every_size_and_an_indefinite_choice_gives_nan(solver):
+    rng, solve = np.random.default_rng(6), twin("held_solution") if solver == "loop" else FORMULAS["held_solution"]
+    for size in range(2, 52):
+        rows = rng.normal(size=(size, 2 * size)) + np.zeros((4, 1, 1))
+        rows[:, :2] = rng.normal(size=(4, 2, 2 * size))
+        grams, right, held = rows @ rows.mT, rng.normal(size=(4, size)), rng.random((4, size)) < [[0], [0.5], [1], [1]]
+        own = grams[:, :2].copy()
+        own[3, 1, 1] *= -1
+        found, expected = solve(np.triu(grams[0]), own, right, held.astype(float)), np.zeros(right.shape)
+        for j in range(3):
+            expected[j, held[j]] = np.linalg.solve(grams[j][np.ix_(held[j], held[j])], right[j, held[j]])
+        expected[3] = np.nan
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-13)
 
 
 def test_members_may_share_a_row_and_other_mismatches_are_errors():

@@ -1,10 +1,13 @@
 """Inequalities in the discrete schemes, in saved and verified runs, and in the studies."""
 
+import re
+
 import inequality_problems as random
 import numpy as np
 import pytest
 from bounded import nearest_to, settle, solved
 from methods import marked
+from scipy import optimize
 from scipy.optimize import minimize
 
 import enkf_dae as ek
@@ -135,3 +138,37 @@ def test_score_counts_a_broken_bound_as_drift():
     wrong = ek.solve(problem, members, 1, method="dop853").ensemble[-1].copy()
     wrong[0, 1] = -0.25
     assert ek.studies.score(problem, members, 1.0, wrong, reference_rtol=1e-6).summary["drift"] == 0.25
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("verb", ["solve", "iterate"])
+def test_a_level_beyond_the_span_is_named_with_the_least_misfit(verb, weighted):
+    setup = ek.problems.elliptic("positive", members=6, dimension=32)
+    problem, members = setup.problem, setup.ensemble
+    mean, axes = members.mean(axis=0), (members[1:] - members[0]).T
+    slopes, errors = problem.forward @ axes, problem.forward @ mean - problem.data
+    best = optimize.minimize(
+        lambda w: np.square(errors + slopes @ w).sum(),
+        np.zeros(5),
+        constraints=optimize.LinearConstraint(axes, -mean),
+        tol=1e-13,
+    )
+    stop = ek.Discrepancy(None if weighted else setup.noise_level)
+    run = getattr(ek, verb)(problem, members, 1e-3 if verb == "solve" else 1, stop=stop)
+    least = float(re.search(r"no feasible point in the members' span has a misfit below (\S+)\. Add", run.message)[1])
+    assert least == pytest.approx(best.fun / (1e-4 if weighted else 1), rel=1e-4)
+    assert "cannot" not in ek.solve(problem, members, 1e-7, stop=ek.Discrepancy(1.01 * best.fun)).message
+
+
+@pytest.mark.long
+@pytest.mark.ida
+def test_where_rows_switch_at_every_step_a_lower_order_takes_fewer_and_meets_the_tolerance():
+    class FullOrder(ek.IDA):
+        pass
+
+    setup, rtol = ek.problems.elliptic("positive", members=80, dimension=128), 1e-3
+    given = setup.problem, setup.ensemble, 1.0
+    exact = ek.solve(*given, method="rk45", rtol=1e-5).ensemble[-1]
+    lowered, full = (ek.solve(*given, method=method(), rtol=rtol) for method in (ek.IDA, FullOrder))
+    assert lowered.stats.steps < 0.75 * full.stats.steps
+    assert (np.abs(lowered.ensemble[-1] - exact) <= rtol * (np.abs(exact).max(axis=0) + exact.std(axis=0))).all()

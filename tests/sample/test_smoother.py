@@ -57,7 +57,7 @@ def test_modes_are_the_leading_ones_and_say_what_they_leave_out():
 def test_a_large_sparse_prior_is_drawn_from():
     size = 1500
     band = sparse.diags_array([0.4, 1.0, 0.4], offsets=[-1, 0, 1], shape=(size, size))
-    scale = sparse.diags_array(1 + 5 * (np.arange(size) < 4.0))
+    scale = sparse.diags_array(1 + 5.0 * (np.arange(size) < 4))
     prior = scale @ band @ scale
     problem = ek.Problem(lambda u: u[:1], [0.0], noise_std=1, prior_mean=np.ones(size), prior_cov=prior)
     assert_allclose(np.cov(problem.draw(4000)[:, 4:8].T), prior.toarray()[4:8, 4:8], atol=0.1)

@@ -8,22 +8,17 @@ depend on each other.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
-from ..algebra import solve_each
 from ..checks import Array
 from ..rounding import EPS, ROUNDING, TINY
+from .held import HeldRows
 from .nonnegative import nonnegative_fit
-from .normals import Normals, Selection
+from .normals import Normals
 
 #: The trials of a guess, after which a fresh solve is cheaper. Each drops the rows that pull, and adds the worst.
 _TRIALS = 6
 #: Steps of iterative refinement. What this many leave, more would not remove.
 _REFINEMENTS = 2
-#: A loop over the members is faster from this many rows each.
-_MANY = 12
-#: It needs the Gram matrix of all rows, which pays up to this many entries for each row that is held.
-_GRAM_REUSE = 500
 #: Forces that cancel excuse their rounding error up to this many times w. Beyond it, the rows contradict.
 _MOST_CANCELLED = 1e5
 #: A unit row with less than this outside the equalities' span repeats them, to the accuracy of differences.
@@ -63,12 +58,11 @@ def shortest(
     """
     found = Shortest(np.zeros(normals.own.shape[::2]), np.zeros(excess.shape), guess.copy(), np.zeros(len(guess), bool))
     found.active[:, :equalities] = True
-    left = np.arange(len(guess))
+    left, rows = np.arange(len(guess)), HeldRows(normals)
     # A fresh solve costs about as much as a trial for each row that acts.
     for _ in range(max(_TRIALS, normals.own.shape[2] // _TRIALS**2)):
-        w, multipliers, done, found.active[left] = _try(
-            normals.of(left), lengths[left], excess[left], rounding[left], equalities, found.active[left], eager
-        )
+        parts = (part if len(left) == len(guess) else part[left] for part in (lengths, excess, rounding, found.active))
+        w, multipliers, done, found.active[left] = _try(rows, left, equalities, eager, *parts)
         found.w[left], found.multipliers[left], left = w, multipliers, left[~done]
         if not len(left):
             break
@@ -82,62 +76,42 @@ def shortest(
 
 
 def _try(
-    normals: Normals, lengths: Array, excess: Array, rounding: Array, equalities: int, guess: np.ndarray, eager: bool
+    rows: HeldRows,
+    members: np.ndarray,
+    equalities: int,
+    eager: bool,
+    lengths: Array,
+    excess: Array,
+    rounding: Array,
+    guess: np.ndarray,
 ) -> tuple[Array, Array, np.ndarray, np.ndarray]:
     """Hold the guessed rows as equalities. Return w, the multipliers, whether they are right, and a better guess."""
-    many = guess.sum() > _MANY * len(guess) and guess.shape[1] ** 2 < guess.sum() * _GRAM_REUSE
-    solver = _one_by_one if many else _all_at_once
-    multipliers = solver(normals, excess, guess)
+    normals, multipliers = rows.normals.of(members), rows.multipliers(members, excess, guess)
     w = -normals.combine(multipliers)
-    after = excess + normals.along(w)
+    after, resolved = excess + normals.along(w), rounding + ROUNDING * np.abs(excess)
     # The Gram matrix of rows that are almost parallel loses digits, which refinement wins back.
     for _ in range(_REFINEMENTS):
-        if many or not (guess & (np.abs(after) > rounding + ROUNDING * np.abs(excess))).any():
+        if not (guess & (np.abs(after) > resolved)).any():
             break
-        change = solver(normals, after, guess)
+        change = rows.multipliers(members, after, guess)
         multipliers, w = multipliers + change, w - normals.combine(change)
         after = excess + normals.along(w)
     size = np.sqrt(np.vecdot(w, w))
     cancelled = np.minimum(np.vecdot(np.abs(multipliers), lengths), _MOST_CANCELLED * size)
-    allowed = rounding + ROUNDING * np.abs(excess) + lengths * (ROUNDING * size + _LOOSER * EPS * cancelled)[:, None]
-    beyond = (np.where(guess, np.abs(after), after) - allowed) / lengths
+    beyond = (np.where(guess, np.abs(after), after) - resolved) / lengths
+    beyond -= (ROUNDING * size + _LOOSER * EPS * cancelled)[:, None]
     pulling = multipliers < 0
     pulling[:, :equalities] = False
-    done = (beyond <= 0).all(axis=1) & ~pulling.any(axis=1)
+    done = (beyond.max(axis=1) <= 0) & ~pulling.any(axis=1)
     beyond[guess] = 0.0
-    better, members, worst = guess & ~pulling, np.arange(len(w)), beyond.argmax(axis=1)
-    better[members, worst] |= beyond[members, worst] > 0
+    better, each, worst = guess & ~pulling, np.arange(len(w)), beyond.argmax(axis=1)
+    better[each, worst] |= beyond[each, worst] > 0
     if eager:
         # More rows than unknowns cannot be independent, and their Gram matrix would only be dear.
         most = min(w.shape[1], beyond.shape[1])
         better |= (beyond > 0) & (beyond >= np.partition(beyond, -most, axis=1)[:, -most, None])
         better &= (better.sum(axis=1) <= 2 * w.shape[1])[:, None] | guess
     return w, multipliers, done, better
-
-
-def _all_at_once(normals: Normals, excess: Array, held: np.ndarray) -> Array:
-    """Return the multipliers with which the `held` rows are equalities."""
-    selection = Selection(held)
-    rows = selection.rows(normals)
-    if not rows.size:
-        return np.zeros(excess.shape)
-    return selection.scatter(solve_each(selection.gram(rows, rows), selection.gather(excess)))
-
-
-def _one_by_one(normals: Normals, excess: Array, held: np.ndarray) -> Array:
-    """Return the same, from one Gram matrix of the shared rows and a Cholesky factor of each member's own size."""
-    count, multipliers = normals.own.shape[1], np.zeros(excess.shape)
-    gram = np.pad(normals.shared @ normals.shared.T, (count, 0))
-    own = np.concatenate([normals.own @ normals.own.mT, normals.own @ normals.shared.T], axis=2)
-    for j in np.flatnonzero(held.any(axis=1)):
-        if count:
-            gram[:count], gram[:, :count] = own[j], own[j].T
-        index = held[j].nonzero()[0]
-        _, solution, failed = dposv(
-            gram.take(index, 0).take(index, 1).T, excess[j, index], lower=True, overwrite_a=True
-        )
-        multipliers[j, index] = np.nan if failed else solution
-    return multipliers
 
 
 def _from_nothing(rows: Array, excess: Array, rounding: Array, equalities: int) -> tuple[Array, Array, bool]:

@@ -9,7 +9,7 @@ from ..algebra import along
 from ..checks import Array
 from ..rounding import EPS
 from .least_distance import shortest
-from .normals import Normals
+from .normals import Normals, joined
 
 #: The rounding error of a row's value, in those of its largest term.
 _ROUNDING = 8 * EPS
@@ -63,14 +63,16 @@ class Flat:
     def values(self, x: Array, rows: np.ndarray) -> Array:
         return x @ self.normals[rows].T + self.offsets[rows]
 
-    def broken(self, x: Array, weight: float = 1.0) -> np.ndarray:
-        """Return the rows at which ``normals @ x + weight * offsets`` is positive for some member.
+    def broken(self, x: Array, weight: float = 1.0, known: np.ndarray | None = None) -> np.ndarray:
+        """Return the rows at which ``normals @ x + weight * offsets`` is positive for some member, except the `known`.
 
         Only those that come near the members' bounding sphere cost a product.
         """
         centre = x.mean(axis=0)
         gaps = x - centre
         middle = self.normals @ centre + weight * self.offsets
+        if known is not None:
+            middle[known] = -np.inf
         near = np.flatnonzero(middle + np.sqrt(np.vecdot(gaps, gaps).max()) * self.lengths > 0)
         if not len(near):
             return near
@@ -123,24 +125,25 @@ class Polyhedra:
             )
             if len(rows) == count:
                 return contact
-            more = np.union1d(rows, self.flat.broken(contact.v + self.weight * self.x, self.weight))
-            if len(more) == len(rows):
+            if not len(more := self.flat.broken(contact.v + self.weight * self.x, self.weight, rows)):
                 return contact
-            rows, active = more, contact.spread(contact.active, own + count)
+            rows, active = np.union1d(rows, more), contact.spread(contact.active, own + count)
 
     def excess(self, v: Array, rows: np.ndarray) -> tuple[Array, Array]:
         """Return the value at v of the own rows and these flat ones, and its rounding error."""
         flat, weight = self.flat, self.weight
-        shared = (v + weight * self.x) @ flat.normals[rows].T + weight * flat.offsets[rows]
+        shared = (v + weight * self.x) @ flat.normals[rows].T
+        shared += weight * flat.offsets[rows]
         if self.margins is not None:
             shared += self.margins[:, rows]
-        excess = np.concatenate([along(self.normals, v) + weight * self.values, shared], axis=1)
+        excess = joined(along(self.normals, v) + weight * self.values, shared)
         speed = np.sqrt(np.vecdot(v, v))[:, None]
         size = speed + weight * np.sqrt(np.vecdot(self.x, self.x))[:, None]
         own = (
             size * np.sqrt(np.vecdot(self.normals, self.normals)) + weight * self.terms + speed * self.blur / _ROUNDING
         )
-        return excess, _ROUNDING * np.concatenate([own, size * flat.lengths[rows] + weight * flat.terms[rows]], axis=1)
+        sizes, terms = np.hstack([size, np.full_like(size, weight)]), np.stack([flat.lengths[rows], flat.terms[rows]])
+        return excess, joined(_ROUNDING * own, sizes @ (_ROUNDING * terms))
 
     def violations(self) -> tuple[Array, Array]:
         """Return by how much the members x fail each row (J, all rows), and the rounding error of that."""

@@ -9,7 +9,12 @@ from ..checks import Array
 from ..rounding import EPS
 
 #: Added to the diagonal of a Gram matrix, in proportion, so that rows which repeat do not make it singular.
-_RIDGE = 8 * EPS
+RIDGE = 8 * EPS
+
+
+def joined(own: Array, shared: Array) -> Array:
+    """Return the columns of the members' own rows and then those of the shared ones, without a needless copy."""
+    return np.concatenate([own, shared], axis=1) if own.size else shared
 
 
 class Normals(NamedTuple):
@@ -20,7 +25,7 @@ class Normals(NamedTuple):
 
     def along(self, v: Array) -> Array:
         """Return ``W_j v_j`` (J, q + s)."""
-        return np.concatenate([along(self.own, v), v @ self.shared.T], axis=1)
+        return joined(along(self.own, v), v @ self.shared.T)
 
     def combine(self, weights: Array) -> Array:
         """Return ``W_jᵀ w_j`` (J, n)."""
@@ -39,10 +44,8 @@ class Normals(NamedTuple):
 
     def lengths(self) -> Array:
         """Return the rows' lengths (J, q + s), or one in the place of zero."""
-        squares = np.empty((len(self.own), self.own.shape[1] + len(self.shared)))
-        squares[:, : self.own.shape[1]] = np.vecdot(self.own, self.own)
-        squares[:, self.own.shape[1] :] = np.vecdot(self.shared, self.shared)
-        return np.sqrt(np.where(squares > 0, squares, 1.0))
+        own, shared = (np.sqrt(np.where((squares := np.vecdot(rows, rows)) > 0, squares, 1.0)) for rows in self)
+        return joined(own, np.broadcast_to(shared, (len(own), len(shared))))
 
     def dense(self) -> Array:
         """Return all the rows of each member (J, q + s, n)."""
@@ -82,5 +85,5 @@ class Selection:
         """Return the products (J, k, k) of chosen rows, with a one on the diagonal for a slot that is zero."""
         product = left @ right.mT
         diagonal = np.einsum("jkk->jk", product)
-        diagonal[:] = np.where(diagonal != 0, diagonal * (1 + _RIDGE), 1.0)
+        diagonal[:] = np.where(diagonal != 0, diagonal * (1 + RIDGE), 1.0)
         return product

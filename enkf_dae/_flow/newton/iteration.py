@@ -161,7 +161,7 @@ class Newton:
         if self._mild and abs(assumed - cj) < _SAME_STEP * cj:
             out[:] = v
             return out
-        jacobian = preconditioner_of(self.system, self.at, cj, None) if self._mild else None
+        jacobian = preconditioner_of(self.system, self.at, cj, None, True) if self._mild else None
         product = self._current_jacobian().times(v, cj, out) if jacobian is None else jacobian.times(v, out)
         return preconditioner.solve(product, out)
 

@@ -16,11 +16,13 @@ from ..._results.parts import Notes
 from ..._results.solution import Solution
 from ...integrators._base import StepFailure
 from ..controls import Controls
+from ..crossing import Level
 from ..launch import resuming
 from ..record import Snapshot
 from ..run import Ending, Run
 from .guard import Guard
 from .outcome import WIDEN, Outcome
+from .reach import why_unreached
 from .steady_start import SteadyStart, starting_flow
 
 
@@ -128,6 +130,10 @@ class EnsembleRun(Run):
 
     def _own_ending(self) -> Ending | None:
         return ("finished", "Reached the final time") if self._last.t >= self._controls.t_final else None
+
+    def _why_unreached(self, level: Level) -> str:
+        """A localised update leaves the span."""
+        return "" if "localization" in self._controls.method_options else why_unreached(self._flow, level, self._last)
 
     def _snapshot(self, t: float, x: Array, point: Point, multipliers: Array | None, drift: float) -> Snapshot:
         """Describe a state. Without `multipliers`, they are the flow's at `point`."""

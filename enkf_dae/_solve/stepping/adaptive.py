@@ -1,5 +1,6 @@
 """An integrator with error control, as a stepper of the ensemble."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -90,14 +91,14 @@ class AdaptiveStepper(Stepper):
     def march(self, segment: Segment, observer: Observer) -> None:
         kind = PreconditionedView if self._preconditions(segment) else DAEView if self.traits.dae else ODEView
         view = kind(segment, observer, self.traits, self.formulation, self.method.log_time, raw=not self.projects)
+        order: dict[str, Any] = {} if segment.max_order is None else {"max_order": segment.max_order}
         try:
-            view.run(self.method.integrate)
+            view.run((replace(self.method, **order) if order else self.method).integrate)
         finally:
             self.counts_factorizations |= view.has_counted
             self._interpolation_error = max(self._interpolation_error, view.interpolant.largest_error)
 
     def _preconditions(self, segment: Segment) -> bool:
         """Tell whether a rough cj will do: the flow is not stiff, and the integrator's own λ is not reported."""
-        flow = segment.flow
-        plain = not flow.may_be_stiff and flow.feasible_set is None and segment.forcing is None
+        plain = not segment.flow.may_be_stiff and segment.forcing is None
         return plain and self.traits.takes_preconditioned and self.formulation == "index1" and self.projects

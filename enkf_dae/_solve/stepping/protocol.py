@@ -32,6 +32,8 @@ class Segment:
     forcing: Forcing | None = None
     #: Whether an inequality has acted before it, so that the velocity has kinks.
     kinked: bool = False
+    #: The highest order to use, if that is not the method's own.
+    max_order: int | None = None
 
     def time(self, clock: Clock, s: float) -> float:
         """Return the time at s, landing on `t_final` exactly."""

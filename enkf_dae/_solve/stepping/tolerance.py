@@ -14,6 +14,7 @@ from ..._flow.inequalities import contact_blur
 from ..._kernels import kernel
 from ..._problem.model.precision import TO_MINIMIZE, ErrorEstimate
 from ...integrators._base import BDF_ORDER, Traits
+from .switches import KINKED_ORDER, KINKED_SLACK, Switches
 
 #: Rounding errors would defeat a local tolerance below this.
 _FLOOR = 1e-14
@@ -72,8 +73,11 @@ class Schedule:
         The factor by which rounding or an evaluation error has kept the local tolerance above what `rtol` calls for.
     was_raised : bool
         Whether the tolerance was raised because the integrator stalled.
+    max_order : int or None
+        The order that the tolerances are meant for, if that is not the integrator's highest.
     """
 
+    max_order: int | None = None
     scale, shortfall, was_raised, _error = 1.0, 1.0, False, ErrorEstimate()
 
     def __init__(self, request: Request) -> None:
@@ -131,6 +135,7 @@ class Calibrated(Schedule):
         self._lowered_at, self._lowered_share, self._looked_at = -np.inf, 0.0, -np.inf
         self._pace = Pace(flow.stats.steps)
         self._busy: tuple[float, ...] = _BUSY if traits.multistep and self._paced else ()
+        self._switches = Switches() if traits.lowers_order and self._paced and not flow.may_be_stiff else None
 
     def local(self, point: Point) -> tuple[float, Array]:
         self.scale = min(self.scale, self._scale_at(point))
@@ -138,6 +143,10 @@ class Calibrated(Schedule):
         atol = rtol * units if self._atol is None else np.maximum(self._atol * self._extra, self._floor * units)
         self._note_shortfall()
         self._pace.before += _RAMP
+        if self._switches is not None and self._switches.crowd:
+            rtol, atol, self.max_order = KINKED_SLACK * rtol, KINKED_SLACK * atol, KINKED_ORDER
+        else:
+            self.max_order = None
         return max(rtol, self._traits.least_rtol), atol
 
     def allow_for_kinks(self) -> bool:
@@ -155,6 +164,8 @@ class Calibrated(Schedule):
         now = self._clock.of(t)
         taken, local = self._pace.since_unit(now, self._flow.stats.steps), self._local()
         if self._paced and taken > 0 and taken % _TANGENCY_LOOK == 0 and self._raised_for_tangency(point):
+            return True
+        if self._switches is not None and self._switches.changed(now, point, local):
             return True
         if now > self._looked_at + _LOOK:
             self._looked_at = now
