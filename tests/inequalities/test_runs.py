@@ -166,9 +166,9 @@ def test_where_rows_switch_at_every_step_a_lower_order_takes_fewer_and_meets_the
     class FullOrder(ek.IDA):
         pass
 
-    setup, rtol = ek.problems.elliptic("positive", members=80, dimension=128), 1e-3
+    setup, rtol = ek.problems.elliptic("positive", members=80, dimension=128), 1e-5
     given = setup.problem, setup.ensemble, 1.0
-    exact = ek.solve(*given, method="rk45", rtol=1e-5).ensemble[-1]
+    exact = ek.solve(*given, method="rk45", rtol=1e-6).ensemble[-1]
     lowered, full = (ek.solve(*given, method=method(), rtol=rtol) for method in (ek.IDA, FullOrder))
     assert lowered.stats.steps < 0.75 * full.stats.steps
     assert (np.abs(lowered.ensemble[-1] - exact) <= rtol * (np.abs(exact).max(axis=0) + exact.std(axis=0))).all()

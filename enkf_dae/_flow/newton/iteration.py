@@ -43,7 +43,7 @@ _SAME_STEP = 1e-6
 _RELAXATIONS = 4
 #: They count as converging if they fall by this factor.
 _CONVERGING = 0.1
-#: One member's Hessians serve all if they foretell how the normals differ to within this share.
+#: A Hessian serves all members if it foretells how their slopes differ to within this share.
 _FORETOLD = 0.03
 
 
@@ -240,7 +240,7 @@ class Newton:
         """Return the term that Gauss-Newton lacks, which costs model runs.
 
         Once the members have merged, one of them serves all. Before that, it is computed only if
-        Newton's method has been seen to need it. It is kept while the members rest.
+        Newton's method has been seen to struggle, and the members' slopes show it. It is kept while they rest.
         """
         x, gaps = self.at.point.x, np.abs(self.at.point.covariance.deviations)
         # After a wide start, an initial spread says nothing about how far the model is straight.
@@ -249,10 +249,18 @@ class Newton:
         self._curved |= self._effort > _MANY_RESIDUALS and bool(gaps.max() < _NEAR)
         if self._curved_at is None or (np.abs(x - self._curved_at) > near).any():
             self._curved_at = self._curvatures = None
-            if merged or self._curved:
+            if merged or (self._curved and _shows_curvature(fit)):
                 with suppress(BadValue):
                     self._curved_at, self._curvatures = x, model_curvatures(fit, 1 if merged else self._sampled)
         return self._curvatures
+
+
+def _shows_curvature(fit: CallableFit) -> bool:
+    """Tell whether, from the first member to any other, Φ bends otherwise than Gauss-Newton foretells."""
+    assert fit.slopes is not None
+    moves = (fit.x - fit.x[0])[:, :, None]
+    changes, first = (fit.slopes @ moves)[:, :, 0], (fit.slopes[0] @ moves)[:, :, 0]
+    return bool((np.abs(np.vecdot(fit.residuals, changes - first)) > _FORETOLD * np.vecdot(first, first)).any())
 
 
 def _hessians(point: Point, count: int) -> Array:
