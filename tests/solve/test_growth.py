@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import enkf_dae as ek
+from enkf_dae._flow.newton import iteration
 from enkf_dae._run import launch
 
 
@@ -97,3 +98,14 @@ def test_members_share_their_differences_and_lose_no_accuracy():
     run = ek.solve(ek.Problem(model, data, noise_std=0.1), start, 100, **options)
     assert_allclose(run.ensemble, exact.ensemble, rtol=1e-6)
     assert run.stats.forward_evaluations < 0.55 * run.stats.residuals * 10 * (1 + 4 * 3)
+
+
+@pytest.mark.ida
+def test_bounds_that_slow_newton_do_not_cost_the_curvature_of_a_linear_model(monkeypatch):
+    sampled, curvatures = [], iteration.model_curvatures
+    monkeypatch.setattr(iteration, "model_curvatures", lambda fit, n: sampled.append(n) or curvatures(fit, n))
+    rng = np.random.default_rng(0)
+    matrix, target = rng.normal(size=(6, 4)), np.array([-1, -1, 2, 0.5])
+    problem = ek.Problem(lambda u: matrix @ u, matrix @ target, noise_std=1.0, bounds=(0, 1))
+    run = ek.solve(problem, rng.uniform(0.2, 0.8, (10, 4)), 1e6, inflation=1.0, rtol=1e-5)
+    assert run.converged and set(sampled) == {1}
