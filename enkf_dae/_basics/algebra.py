@@ -109,9 +109,9 @@ def affine(x: Array, gains: Array, offsets: Array) -> Array:
     return result
 
 
-@kernel
 def diagonal_of(matrix: Array) -> Array:
-    return matrix.diagonal()
+    """Return it contiguous, as kernels need it."""
+    return matrix.diagonal().copy()
 
 
 @kernel

@@ -233,22 +233,10 @@ LOOP(weighted_squares) {
     }
 }
 
-LOOP(diagonal_of) { EACH(k, 'r') ALL(1)[k] = ALL(0)[k * (k_end + 1)]; }
-
 LOOP(least_share) {
     double found = INFINITY;
     EACH(j, 'j') found = smaller(*ROW(0, j) / *ROW(1, j), found);
     NUMBER(2) = found;
-}
-
-LOOP(least_size) {
-    double found = 1;
-    EACH(k, 'r') {
-        double widest = 0;
-        EACH(j, 'j') widest = larger(fabs(ROW(1, j)[k]), widest);
-        found = smaller((fabs(ALL(0)[k]) + widest) / ALL(2)[k], found);
-    }
-    NUMBER(3) = found;
 }
 
 LOOP(mean_square) {
@@ -420,9 +408,7 @@ const Loop LOOPS[] = {
     {"diagonal_quadric_values", "jr,r,r,.>j1", diagonal_quadric_values},
     {"squared_lengths", "jmr>jm", squared_lengths},
     {"weighted_squares", "jmr,r>jm", weighted_squares},
-    {"diagonal_of", "rr>r", diagonal_of},
     {"least_share", "j11,j1>.", least_share},
-    {"least_size", "r,jr,r>.", least_size},
     {"mean_square", "r,r,r,r>.", mean_square},
     {"extent", "jm>m,m,.", extent},
     {"relative_drift", "j11,j1>j", relative_drift},

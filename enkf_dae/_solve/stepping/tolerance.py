@@ -11,7 +11,6 @@ from ..._basics.run_checks import DEFAULT_RTOL
 from ..._flow.clock import Clock, Pace
 from ..._flow.flow import Flow, Point
 from ..._flow.inequalities import contact_blur
-from ..._kernels import kernel
 from ..._problem.model.precision import TO_MINIMIZE, ErrorEstimate
 from ...integrators._base import BDF_ORDER, Traits
 from .switches import KINKED_ORDER, KINKED_SLACK, Switches
@@ -54,12 +53,6 @@ class Request(NamedTuple):
 
     rtol: float
     atol: Array | None
-
-
-@kernel
-def least_size(means: Array, deviations: Array, spreads: Array) -> float:
-    """Return the least of one and the unknowns' sizes, in their spreads."""
-    return float(((np.abs(means) + np.abs(deviations).max(axis=0)) / spreads).min(initial=1.0))
 
 
 class Schedule:
@@ -223,4 +216,5 @@ class Calibrated(Schedule):
             means, varying = means[nearest], varying[nearest]
         deviations = point.covariance.deviations.dot(frame.basis.take(varying, axis=1))
         least = _DIFFERENCED_NEED if self._flow.runs_per_member > 1 else _LEAST_NEED
-        return max(least_size(means, deviations, frame.spread.take(varying)), least)
+        sizes = (np.abs(means) + np.abs(deviations).max(axis=0)) / frame.spread.take(varying)
+        return max(float(sizes.min(initial=1.0)), least)
