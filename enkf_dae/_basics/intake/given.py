@@ -12,7 +12,8 @@ from scipy import sparse
 from . import units
 from .axes import KEYS, Axis, aligned
 
-_BARE = {float, int, bool, complex, np.float64, np.float32, np.int64, np.complex128}
+_REAL = {float, int, np.float64}
+_BARE = _REAL | {bool, complex, np.float32, np.int64, np.complex128}
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,12 @@ def detached(value: Any) -> Any:
     """Return a copy that shares no memory with a function's value, which a simulator may hand out on every call."""
     if (type(value) is np.ndarray and value.dtype != object) or sparse.issparse(value):
         return value.copy()
+    if type(value) in _BARE:
+        return np.asarray(value)
     if isinstance(value, Mapping):
         return {key: detached(item) for key, item in value.items()}
     if is_sequence(value):
-        return np.array(value) if set(map(type, value)) == {float} else list(map(detached, value))
+        return np.array(value) if value and set(map(type, value)) <= _REAL else list(map(detached, value))
     # Whatever is no array is named for what it is later on.
     with suppress(TypeError, ValueError):
         if (given := read(value, "The value")).values.dtype.kind in "biufc":

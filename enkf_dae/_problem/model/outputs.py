@@ -51,9 +51,11 @@ class OutputReader:
 
     def each(self, values: list[Any], forgives: bool) -> tuple[Array, dict[int, str]]:
         """Return the outputs (n, K) of single members, and the faults of those that failed as a whole."""
-        usual = {(np.dtype(float), (self._observed.size,))}
-        if self._is_plain and set(map(type, values)) == {np.ndarray} and {(v.dtype, v.shape) for v in values} == usual:
-            return np.array(values), {}
+        # Bare arrays need no intake, which would take longer than a cheap model does.
+        if self._is_plain and set(map(type, values)) == {np.ndarray}:
+            size, forms = self._observed.size, {(value.dtype.kind, value.shape) for value in values}
+            if forms in ({("f", (size,))}, {("f", (size, 1))}) or (size == 1 and forms == {("f", ())}):
+                return np.array(values, float).reshape(-1, size), {}
         outputs, faults = np.full((len(values), len(self._observed.values)), np.nan), {}
         for j, value in enumerate(values):
             if (fault := self.fault(value, forgives)) is not None:
