@@ -11,13 +11,13 @@ import numpy as np
 
 import enkf_dae as ek
 
-#: GLIMDA is left out: with its low order, such a tolerance takes hours.
+#: GLIMDA and RODAS are left out: with their low orders, such a tolerance takes too long.
 METHODS = ["ida", "cvode", "dop853", "rk45", "radau", "bdf", "lsoda", "radau5", "assimulo-ida", "odassl"]
-METHODS += ["assimulo-cvode", "rodasode", "radau5ode", "lsodar"]
+METHODS += ["assimulo-cvode", "radau5ode", "lsodar"]
 FIXED = {
-    "`RungeKutta('radau2a-5', 100)`": lambda: ek.RungeKutta("radau2a-5", 100),
+    "`RungeKutta('radau2a-5', 200)`": lambda: ek.RungeKutta("radau2a-5", 200),
     "`BDF(6, 2000)`": lambda: ek.BDF(6, 2000),
-    "`IMEX(step_fraction=0.02, order=6)`": lambda: ek.IMEX(step_fraction=0.02, order=6),
+    "`IMEX(step_fraction=0.2, order=6)`": lambda: ek.IMEX(step_fraction=0.2, order=6),
 }
 T_FINAL, TIGHTEST, VERIFIED = 10.0, 1e-13, 1e-12
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import random_problems
 from methods import ALL, marked, with_steps
 from scipy.integrate import solve_ivp
 
@@ -95,3 +96,11 @@ def test_the_centre_of_a_ball_is_no_singular_point():
     problem = ek.Problem(np.eye(3), [0, 0, 0], noise_std=0.3, constraint=ek.NonlinearInequality(lambda u: u @ u - 4))
     run = ek.solve(problem, np.random.default_rng(0).normal([0, 0, 1], 0.2, (6, 3)), 1e5, inflation=0.5)
     assert np.abs(run.estimate).max() < 1e-6 and "gradient" not in run.message
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-6])
+def test_normals_that_turn_fast_but_stay_apart_raise_no_alarm(rtol):
+    # Newton's method for the singular point runs far away here, and must not take the tolerances with it.
+    case = random_problems.make(5)
+    run = ek.solve(random_problems.as_problem(ek, case), case.U0, case.t_final, method="dop853", rtol=rtol, verify=True)
+    assert "index-1" not in run.message and run.error is not None

@@ -161,7 +161,7 @@ class _Group:
         gap = np.linalg.norm(self._singular_point(nearest, weight)[0] - nearest)
         # A member that is off the constraint by δ rounds such a point at a distance of about √δ, on either side.
         blur = _STEPS * np.sqrt(2 * self._off(values).max() / bend) + _ERRORS * tolerance
-        if not gap <= blur + _VANISHED * reach:
+        if not gap <= blur + _VANISHED * np.linalg.norm(ends[1] - ends[0]):
             return None
         t = float(times[k] + shares[k] * (times[k + 1] - times[k]))
         return singular_text(self._rows, t, j, weight, self._which.start or 0)
