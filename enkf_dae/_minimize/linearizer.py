@@ -84,7 +84,7 @@ class Linearizer:
         short = along is None
         if along is None:
             along = LONGEST * self.lengths(at.x) * np.sin(np.arange(1.0, len(at.x) + 1))
-        move, size = self._probes.fitted(at.x, along), self._objective.size(at, slopes)
+        move, size = self._probes.fitted(at.x, along[None])[0], self._objective.size(at, slopes)
 
         def values_at(distances: Array) -> Array:
             values = np.tile(at.residual, (len(distances), 1))
@@ -138,7 +138,7 @@ class Linearizer:
         """Return the residual at the centre, from about `count` runs so near that the slopes account for the rest."""
         waves = np.sin(np.outer(np.arange(1.0, count // 2 + 2) ** 2, np.arange(1.0, len(at.x) + 1)))
         steps = _HUDDLE * self._best_steps(at, slopes, True) / np.sqrt(len(at.x))
-        moves = np.array([self._probes.fitted(at.x, move) for move in np.vstack([waves, -waves]) * steps])
+        moves = self._probes.fitted(at.x, np.vstack([waves, -waves]) * steps)
         found = self._probes.run(at, moves, False)
         return at.residual + (found.changes - found.moves @ slopes.T).mean(axis=0)
 

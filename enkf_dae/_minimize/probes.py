@@ -33,7 +33,7 @@ class Probes:
 
     def run(self, at: Trial, moves: Array, paired: bool) -> Probed:
         """Probe along each move: once, or `paired` for second order, in mirrored pairs where the bounds allow."""
-        moves = np.array([self.fitted(at.x, move, 2.0 if paired else 1.0, paired) for move in moves])
+        moves = self.fitted(at.x, moves, 2.0 if paired else 1.0, paired)
         places: Array = np.ones((len(moves), 1 + paired))
         if paired:
             places[:, 1] = np.where(self._inside(at.x, -moves), -1.0, 2.0)
@@ -44,13 +44,17 @@ class Probes:
         terms = np.linalg.solve(np.stack([places, places**2], axis=2), changes)
         return Probed(moves, terms[:, 0], np.linalg.norm(terms[:, 1], axis=1), still)
 
-    def fitted(self, x: Array, move: Array, reach: float = 1.0, mirrored: bool = False) -> Array:
-        """Return the move, its opposite, or the move tilted inwards, so that `reach` times it stays in the bounds."""
-        if mirrored and self.has_room(x, move):
-            return move
-        for sign in (1.0, -1.0):
-            if self._inside(x, sign * reach * move[None])[0]:
-                return sign * move
+    def fitted(self, x: Array, moves: Array, reach: float = 1.0, mirrored: bool = False) -> Array:
+        """Return each move, its opposite, or the move tilted inwards, so that `reach` times it stays in the bounds."""
+        kept, found = self._inside(x, reach * moves), moves.copy()
+        if mirrored:
+            kept |= self._inside(x, moves) & self._inside(x, -moves)
+        others = np.flatnonzero(~kept)
+        for k, is_inside in zip(others, self._inside(x, -reach * moves[others]), strict=True):
+            found[k] = -moves[k] if is_inside else self._tilted(x, moves[k], reach)
+        return found
+
+    def _tilted(self, x: Array, move: Array, reach: float) -> Array:
         margins = reach * np.abs(self._bounds.normals @ move)
         room = Polyhedra(x[None], np.zeros((1, 0)), np.zeros((1, 0, len(x))), np.zeros(0), 0, self._bounds)
         while True:
