@@ -101,6 +101,11 @@ def made_feasible(problem: Problem, u: Array) -> Array:
         raise BadValue(f"the members cannot be brought back to the constraints: {error}") from None
 
 
+def working(sources: np.ndarray | None, count: int) -> np.ndarray:
+    """Tell which of `count` members have no stand-in."""
+    return np.full(count, True) if sources is None else np.asarray(sources == np.arange(count))
+
+
 def with_replacements(survivors: Array, works: np.ndarray, rng: np.random.Generator) -> Array:
     """Return all the members. Those that failed are drawn from the Gaussian of the others."""
     if works.all():

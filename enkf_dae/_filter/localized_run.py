@@ -12,7 +12,7 @@ from .._results.solution import Solution
 from .._run.controls import Controls
 from .._run.ensemble.run import Origin
 from .._run.record import Snapshot
-from .localization import kalman_moves, made_feasible, require_stable, with_replacements
+from .localization import kalman_moves, made_feasible, require_stable, with_replacements, working
 from .run import FilterRun
 from .update import Update, adaptive_dt, survivors_of
 
@@ -36,11 +36,7 @@ class LocalizedRun(FilterRun):
         if model.prior is not None:
             # The prior has no place, so it is not tapered. It needs no model run, so it can follow as an update.
             u = u + kalman_moves(u, u, model.prior[0], model.prior[1], size)
-        works = (
-            np.full(len(state.point.x), True)
-            if state.sources is None
-            else state.sources == np.arange(len(state.sources))
-        )
+        works = working(state.sources, len(state.point.x))
         require_stable(self._reduced.start.members, u)
         u = made_feasible(model.problem, with_replacements(u, works, np.random.default_rng(state.taken)))
         self.asked = Update(state.t + size if isinstance(dt, str) else (state.taken + 1) * dt, u, np.zeros(0))

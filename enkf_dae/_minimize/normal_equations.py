@@ -13,14 +13,14 @@ from .._basics.polyhedra.nearest_point import Contact, Polyhedra
 MANY_UNKNOWNS = 100
 
 
-def inverse_factor(matrix: Array, least: float = INDEPENDENT) -> Array | None:
-    """Return R with ``RᵀR`` the inverse, or None unless the matrix is definite with a condition below 1 / `least`."""
+def inverse_factor(matrix: Array) -> Array | None:
+    """Return R with ``RᵀR`` the inverse, or None unless the matrix is definite and well conditioned."""
     if not (matrix.diagonal() > 0).all():
         return None
     units = np.sqrt(matrix.diagonal())
     scaled = matrix / units / units[:, None]
     factor, failed = linalg.lapack.dpotrf(scaled, lower=True)
-    if failed or not linalg.lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max(), "L")[0] > least:
+    if failed or not linalg.lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max(), "L")[0] > INDEPENDENT:
         return None
     return np.asarray(linalg.lapack.dtrtri(factor, lower=True)[0] / units)
 

@@ -56,7 +56,7 @@ class Probes:
 
     def _tilted(self, x: Array, move: Array, reach: float) -> Array:
         margins = reach * np.abs(self._bounds.normals @ move)
-        room = Polyhedra(x[None], np.zeros((1, 0)), np.zeros((1, 0, len(x))), np.zeros(0), 0, self._bounds)
+        room = Polyhedra.of_flat(x, self._bounds)
         while True:
             found = replace(room, margins=margins[None]).nearest(np.zeros((1, len(x))))
             if not found.blocked[0] or not margins.any():

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -301,13 +300,6 @@ def checked_members(problem: Problem, value: Any, name: str) -> Array:
 
 def data_caveats(problem: Problem) -> list[Caveat]:
     return [Caveat(Code.MISSING_VALUE_FLAG, problem._flag_warning)] if problem._flag_warning else []
-
-
-def with_noise_scale(problem: Problem, scale: float) -> Problem:
-    """Return the problem with `scale` times the noise."""
-    other = copy(problem)
-    other._weights = Weights(problem._weights.observation_noise.scaled(scale), problem._weights.prior)
-    return other
 
 
 def weights_of(problem: Problem) -> Weights:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basics import Array, Caveat, Code, checks
 from .._basics.run_checks import ON_FAILED_RUN
-from .._filter.localization import kalman_moves, made_feasible, require_stable, with_replacements
+from .._filter.localization import kalman_moves, made_feasible, require_stable, with_replacements, working
 from .._problem.model.forward import CallableModel, Model
 from .._problem.prior import frozen_unknowns, variance_outside
 from .._results.samples import Samples
@@ -48,7 +48,7 @@ class Smoothing(Sampler):
         """Take the outputs of the members that were asked for, or run the model on them; and make the next update."""
         model, u, steps = self.model, self.asked, self.options["steps"]
         outputs, sources = model.with_stand_ins(u, told, None) if isinstance(model, CallableModel) else (model(u), None)
-        works = np.full(len(u), True) if sources is None else sources == np.arange(len(u))
+        works = working(sources, len(u))
         u, outputs = (u, outputs) if sources is None else (u[works], outputs[works])
         if self._rounds < steps:
             lengths = _GROWTH ** (np.arange(steps) - steps + 1.0)

@@ -38,7 +38,7 @@ def slopes(frame: Frame, fun: Batched, u: Array, step: float = FIRST_STEP, error
     where the function bends within it, or is not defined at its end. `error` is that of the values,
     from rounding where terms cancel, or infinite if the step has been fitted to an evaluation error.
     """
-    (frame, mixing), fun = frame.aligned or (frame, None), _kept_within(frame, fun)
+    (frame, mixing), fun = frame.aligned or (frame, None), kept_within(frame, fun)
     result = np.ascontiguousarray(_refined(frame, fun, u, step, error)[0].transpose(1, 2, 0))
     return result if mixing is None else result @ mixing.T
 
@@ -48,12 +48,12 @@ def curvatures(frame: Frame, fun: Batched, u: Array, error: Array | float = 0.0,
 
     With `weights` (J, p), each member's values are summed with them first, and p is one.
     """
-    (frame, mixing), fun = frame.aligned or (frame, None), _kept_within(frame, fun)
+    (frame, mixing), fun = frame.aligned or (frame, None), kept_within(frame, fun)
     result = _second_differences(frame, fun, u, error, weights)
     return result if mixing is None else mixing @ result @ mixing.T
 
 
-def _kept_within(frame: Frame, fun: Batched) -> Batched:
+def kept_within(frame: Frame, fun: Batched) -> Batched:
     return fun if frame.box is None else frame.box.extend(fun)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._basics import CLEAR, EPS, TINY, Array, BadValue
-from .differences import FIRST_STEP, Batched, is_smooth, slopes
+from .differences import FIRST_STEP, Batched, is_smooth, kept_within, slopes
 from .frame import Frame
 
 #: A member whose function bends this many times as much as the first one's is not near it.
@@ -30,7 +30,7 @@ def shared_slopes(frame: Frame, fun: Batched, u: Array, allowance: Allowance) ->
     axes, mixing = frame.aligned or (frame, None)
     # A step that is shortened, or a value that is not finite, calls for each member's own stencil.
     with suppress(BadValue):
-        found = _corrected(axes, fun if frame.box is None else frame.box.extend(fun), u, allowance)
+        found = _corrected(axes, kept_within(frame, fun), u, allowance)
         if found is not None:
             return np.ascontiguousarray(
                 found.transpose(1, 2, 0) if mixing is None else found.transpose(1, 2, 0) @ mixing.T

@@ -107,6 +107,11 @@ class Polyhedra:
     blur: Array | float = 0.0
     thinnest: float = 0.0
 
+    @classmethod
+    def of_flat(cls, x: Array, flat: Flat) -> "Polyhedra":
+        """Return that of one point (n,) with no rows of its own."""
+        return cls(x[None], np.zeros((1, 0)), np.zeros((1, 0, len(x))), np.zeros(0), 0, flat)
+
     def nearest(
         self, start: Array, factor: Array | None = None, guess: Contact | None = None, eager: bool = False
     ) -> Contact:

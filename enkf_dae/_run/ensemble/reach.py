@@ -37,7 +37,6 @@ def _least_misfit(flow: Flow, data: LinearData, weighted: bool, near: Array) -> 
     factor = axes.T / gains[:, None]
     move = -(images[:, : len(errors)] @ errors) @ factor
     if flow.feasible_set is not None:
-        no_rows = np.zeros((1, 0)), np.zeros((1, 0, len(near))), np.zeros(0), 0
-        contact = Polyhedra(near[None], *no_rows, flow.feasible_set.flat).nearest(move[None], factor)
+        contact = Polyhedra.of_flat(near, flow.feasible_set.flat).nearest(move[None], factor)
         move = np.where(contact.blocked, np.nan, contact.v[0])
     return float(np.square(errors + move @ slopes).sum() + constant)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._basics import ACCUMULATED, EPS, SINGLE_PRECISION, TINY, Array
-from ..._basics.algebra import unit_rows
+from ..._basics.algebra import unit_rows, upper_factor
 from ..._space.frame import Frame
 from .surface import Surface, log_determinants
 
@@ -192,7 +192,7 @@ class Mixture:
         units = self._directions / np.linalg.norm(self._directions, axis=2, keepdims=True)
         sizes = np.linalg.norm(units * spread, axis=2, keepdims=True)
         rows = np.vstack([along, *(shares * units * np.maximum(sizes, np.sqrt(SINGLE_PRECISION) * spread.max()))])
-        return np.asarray(np.linalg.qr(rows, mode="r"))
+        return upper_factor(rows)
 
 
 def is_same(found: Array, wanted: Array, base: Array, origin: Array) -> np.ndarray:

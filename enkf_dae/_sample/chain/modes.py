@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._basics import CLEAR, INDEPENDENT, TINY, Array, BadValue
+from ..._basics.algebra import upper_factor
 from ..._problem.model.forward import Model
 from ..._results.solution import Solution
 from ..._space.box import Box, fixed_unknowns
@@ -119,7 +120,7 @@ def mode_at(surface: Surface, model: Model, found: Solution, scale: float, rng: 
             bending = np.tensordot(found.multipliers[-1, 0, surface.rows.index], surface.rows.hessians(x)[0], 1)
             strengths, vectors = np.linalg.eigh(bending)
             bends = np.sqrt(np.maximum(strengths, 0.0))[:, None] * vectors.T
-    curvature = np.asarray(np.linalg.qr(np.vstack([rows, bends, np.zeros((frame.rank,) * 2)]), mode="r"))
+    curvature = upper_factor(np.vstack([rows, bends, np.zeros((frame.rank,) * 2)]))
     for widest in _WIDEST:
         root = inverse_root(curvature, (frame.basis / (widest * sizes)).T)
         axes = tangent_basis(normals, root)
@@ -158,4 +159,4 @@ def chart_at(surface: Surface, target: Target, x: Array, local: Array) -> Chart 
 
 def inverse_root(*parts: Array) -> Array:
     """Return R such that ``RᵀR`` is the inverse of the sum of the parts' Gram matrices."""
-    return np.asarray(np.linalg.inv(np.linalg.qr(np.vstack(parts), mode="r")).T)
+    return np.asarray(np.linalg.inv(upper_factor(np.vstack(parts))).T)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._basics import TINY, Array
+from ..._basics.algebra import upper_factor
 from .far_mass import far_mass
 from .fitting import fitted_charts
 from .mixture import Mixture, Weighted, capped
@@ -128,7 +129,7 @@ def adapted(
             states = seen.is_state
             far = far_mass(surface, target, modes[0], seen.x[states], seen.energy[states])
             for x, move in zip(far.x[:_PROBED], far.moves, strict=False):
-                local = np.asarray(np.linalg.qr(np.vstack([mixture.root(), move]), mode="r"))
+                local = upper_factor(np.vstack([mixture.root(), move]))
                 if (chart := chart_at(surface, target, x, local)) is not None:
                     fits.append(([chart], np.ones(1)))
         if charts := [chart for own, _ in fits for chart in own]:
